@@ -1,0 +1,9 @@
+"""Type aliases shared by every layer."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+Seed = int | np.random.SeedSequence | np.random.Generator | None

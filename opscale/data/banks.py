@@ -1,0 +1,186 @@
+"""The bank table, with a row per bank and period, and its join to the losses."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+
+from opscale._typing import Array
+from opscale.data.checks import (
+    drop_rows,
+    refuse_rows,
+    require_columns,
+    require_table,
+    source_of,
+    whole_numbers,
+)
+from opscale.data.table import check_losses, with_periods
+from opscale.errors import DataWarning, InputError, did_you_mean, listing, warn
+
+KEYS = ("bank", "year", "quarter")
+
+
+def keys_of(table: pd.DataFrame) -> list[str]:
+    """The columns that identify a row of a bank table."""
+    return [key for key in KEYS if key in table]
+
+
+def check_banks(banks: pd.DataFrame) -> pd.DataFrame:
+    """Check that a bank table has one row per bank and period, and return a typed copy."""
+    table = with_periods(require_table(banks, "the bank table").copy())
+    require_columns(table, ["bank", "year"], "the bank table")
+    keys = keys_of(table)
+    repeated = key_index(table, keys).duplicated(keep=False)
+    if repeated.any():
+        refuse_rows(
+            table,
+            repeated,
+            f"The bank table repeats a {'-'.join(keys)}",
+            "Keep one row for each.",
+            _describe(table, keys),
+        )
+    return table
+
+
+def bank_names(table: pd.DataFrame) -> Array:
+    """Each row's bank as text, so that the number 7 and the text "7" are one bank."""
+    codes, distinct = pd.factorize(table["bank"])
+    refuse_rows(table, codes < 0, "Column 'bank' is empty", "Name the bank on every row.")
+    names = [
+        str(int(name) if isinstance(name, float) and name.is_integer() else name)
+        for name in distinct
+    ]
+    return np.array(names, dtype=object)[codes]
+
+
+def bank_codes(table: pd.DataFrame) -> Array:
+    """Number the banks in the order of their names, which the order of rows cannot change."""
+    return pd.factorize(bank_names(table), sort=True)[0]
+
+
+def key_index(table: pd.DataFrame, keys: Iterable[str]) -> pd.MultiIndex:
+    """The rows' bank and period, in a form that matches between tables."""
+    return pd.MultiIndex.from_arrays(
+        [bank_names(table) if key == "bank" else period_of(table, key) for key in keys]
+    )
+
+
+def period_of(table: pd.DataFrame, key: str) -> Array:
+    """Each row's year or quarter."""
+    if key == "quarter" and key not in table and "date" in table:
+        table = table.assign(quarter=table["date"].dt.quarter)
+    require_columns(table, [key], "the loss table", f"Add a {key!r} or a 'date' column.")
+    values = whole_numbers(table, key)
+    refuse_rows(table, values.isna(), f"The {key} is empty", f"Give every row a {key} or a date.")
+    if key == "quarter":
+        refuse_rows(
+            table, ~values.between(1, 4), "The quarter is not 1 to 4", "Correct them.", values
+        )
+    return values.to_numpy(int)
+
+
+def _describe(table: pd.DataFrame, keys: list[str]) -> list[str]:
+    return [" ".join(map(str, row)) for row in key_index(table, keys)]
+
+
+def match_rows(losses: pd.DataFrame, banks: pd.DataFrame, *, strict: bool = True) -> Array:
+    """The position of each loss's row in the bank table, with -1 for none unless ``strict``."""
+    require_columns(losses, ["bank"], "the loss table")
+    keys = keys_of(banks)
+    positions = key_index(banks, keys).get_indexer(key_index(losses, keys))
+    if strict and (positions < 0).any():
+        known = set(bank_names(banks))
+        first = bank_names(losses)[positions < 0][0]
+        refuse_rows(
+            losses,
+            positions < 0,
+            f"There is no {'-'.join(keys)} in {source_of(banks, 'the bank table')} for the loss",
+            "Add it there, or drop such losses with join_banks(..., drop_unmatched=True) "
+            f"(--drop-unmatched).{'' if first in known else did_you_mean(first, known)}",
+            _describe(losses, keys),
+        )
+    return positions
+
+
+def join_banks(
+    losses: pd.DataFrame, banks: pd.DataFrame, *, drop_unmatched: bool = False
+) -> pd.DataFrame:
+    """Give each loss the columns of its bank in its year, or in its quarter.
+
+    Parameters
+    ----------
+    losses : pandas.DataFrame
+        A loss table with ``bank``, and ``year`` or ``date``.
+    banks : pandas.DataFrame
+        One row per ``bank`` and ``year``, and per ``quarter`` if it has that column.
+    drop_unmatched : bool, default False
+        Drop the losses that have no row in ``banks``. A `DroppedRowsWarning` holds them.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The losses, in order. A column that both tables have keeps the losses' values,
+        with a warning if they differ.
+
+    Raises
+    ------
+    InputError
+        If a bank-year is repeated, or a loss has none.
+    """
+    table, banks = check_losses(losses), check_banks(banks)
+    if drop_unmatched:
+        unmatched = match_rows(table, banks, strict=False) < 0
+        table = drop_rows(table, unmatched, f"no {'-'.join(keys_of(banks))}")
+    # These describe a loss, so a bank's columns of the same name must not pass for them.
+    not_covariates = {*KEYS, "date", "amount", "threshold", "weight"}
+    return _join(table, banks, [name for name in banks.columns if name not in not_covariates])
+
+
+def with_covariates(
+    table: pd.DataFrame, banks: pd.DataFrame | None, columns: Iterable[str]
+) -> pd.DataFrame:
+    """Checked losses with the columns that a model needs, from the row or else from the bank."""
+    columns = list(columns)
+    available = [*table.columns, *([] if banks is None else banks.columns)]
+    for name in columns:
+        if name not in available:
+            raise InputError(
+                f"The model needs the column {name!r}, which is not in "
+                f"{source_of(table, 'the loss table')}"
+                + ("" if banks is None else f" or {source_of(banks, 'the bank table')}")
+                + f".{did_you_mean(name, available)} The columns are "
+                f"{listing(dict.fromkeys(available), 20)}. Correct the name"
+                + (
+                    ", or give a bank table that has it (banks=, --banks)."
+                    if banks is None
+                    else "."
+                )
+            )
+    if banks is None or all(name in table for name in columns):
+        return table
+    return _join(table, banks, [name for name in columns if name in banks and name != "year"])
+
+
+def _join(table: pd.DataFrame, banks: pd.DataFrame, columns: list[str]) -> pd.DataFrame:
+    positions = match_rows(table, banks)
+    table = table.copy()
+    for name in columns:
+        values = banks[name].iloc[positions].set_axis(table.index)
+        if name not in table:
+            table[name] = values
+        elif "original_amount" not in table and _differ(table[name], values):
+            # A scaled table is exempt: its covariates are the target's by design.
+            warn(
+                DataWarning(
+                    f"Column {name!r} is in both the loss table and the bank table, with different "
+                    "values. The loss table's are used. Remove it there to use the bank table's."
+                )
+            )
+    return table
+
+
+def _differ(left: pd.Series, right: pd.Series) -> bool:
+    both = (left.notna() & right.notna()).to_numpy()
+    return bool((left.to_numpy(object)[both] != right.to_numpy(object)[both]).any())

@@ -1,0 +1,144 @@
+"""The loss table and its checks."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+
+from opscale._typing import Array
+from opscale.data.checks import (
+    drop_rows,
+    numbers,
+    refuse_rows,
+    require_columns,
+    require_table,
+    source_of,
+    whole_numbers,
+)
+from opscale.data.dates import parse_dates
+from opscale.errors import InputError, check_choice
+
+DROP_RULES = ("non_positive", "below_threshold")
+
+
+def check_losses(losses: pd.DataFrame, *, drop: str | Iterable[str] = ()) -> pd.DataFrame:
+    """Check a loss table, and return a copy with its standard columns typed.
+
+    Every model and test calls this itself.
+
+    Parameters
+    ----------
+    losses : pandas.DataFrame
+        One row per loss. Only ``amount`` is required.
+    drop : str or sequence of str, optional
+        Faults that drop a row instead of raising: ``"non_positive"`` (an amount that is
+        empty, zero or negative) and ``"below_threshold"``. A `DroppedRowsWarning` holds
+        the rows.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The same rows, with ``year`` added if there is only a ``date``.
+
+    Raises
+    ------
+    InputError
+        If an amount, threshold, weight, date or year cannot be used.
+    """
+    rules = [drop] if isinstance(drop, str) else list(drop)
+    for rule in rules:
+        check_choice("drop", rule, DROP_RULES)
+    table = require_table(losses, "the losses").copy()
+    require_columns(table, ["amount"], "the loss table")
+    table["amount"] = numbers(table, "amount")
+    if "non_positive" in rules:
+        table = drop_rows(table, ~(table["amount"] > 0), "no positive amount").copy()
+    refuse_rows(
+        table,
+        ~(table["amount"] > 0),
+        "Column 'amount' is not positive",
+        'Correct them, or drop them with drop="non_positive" (--drop-non-positive).',
+        table["amount"],
+    )
+    if "threshold" in table:
+        table = _check_thresholds(table, "below_threshold" in rules)
+    if "weight" in table:
+        table["weight"] = numbers(table, "weight")
+        refuse_rows(
+            table,
+            ~(table["weight"] > 0),
+            "Column 'weight' is not positive",
+            "Give every row a positive weight, or remove the rows that should not count.",
+            table["weight"],
+        )
+    if table.empty:
+        raise InputError(
+            f"There are no losses in {source_of(table, 'the loss table')}"
+            + (" after dropping rows. Check the threshold and the unit." if len(losses) else ".")
+        )
+    return with_periods(table)
+
+
+def _check_thresholds(table: pd.DataFrame, drop: bool) -> pd.DataFrame:
+    table["threshold"] = numbers(table, "threshold")
+    refuse_rows(
+        table,
+        ~(table["threshold"] >= 0),
+        "Column 'threshold' is empty or negative",
+        "Give each row its threshold, or 0 for none.",
+        table["threshold"],
+    )
+    below = table["amount"] < table["threshold"]
+    if drop:
+        return drop_rows(table, below, "below the threshold").copy()
+    if below.any():
+        refuse_rows(
+            table,
+            below,
+            f"The amount is below its threshold ({table['threshold'][below].iloc[0]:,.12g})",
+            "Check the threshold and the unit, or drop such rows with "
+            'drop="below_threshold" (--drop-below-threshold).',
+            table["amount"],
+        )
+    return table
+
+
+def with_periods(table: pd.DataFrame) -> pd.DataFrame:
+    """Type ``date`` and ``year`` in place, and take missing years from the dates."""
+    if "year" in table:
+        table["year"] = whole_numbers(table, "year")
+    if "date" in table:
+        table["date"] = parse_dates(table, "date")
+        years = table["date"].dt.year
+        if "year" in table:
+            years = np.where(table["year"].isna(), years, table["year"].astype(float))
+        table["year"] = years
+        table["year"] = whole_numbers(table, "year")
+    return table
+
+
+def thresholds_of(table: pd.DataFrame) -> Array:
+    """Each row's threshold, with 0 for none."""
+    return table["threshold"].to_numpy(float) if "threshold" in table else np.zeros(len(table))
+
+
+def weights_of(table: pd.DataFrame) -> Array:
+    """Each row's weight, normalised to mean 1."""
+    if "weight" not in table:
+        return np.ones(len(table))
+    weights = table["weight"].to_numpy(float)
+    weights = weights / weights.max()
+    return weights / weights.mean()
+
+
+def effective_size(weights: Array) -> float:
+    """Kish's effective sample size."""
+    return float(weights.sum() ** 2 / (weights**2).sum())
+
+
+def logs(amounts: Array) -> Array:
+    """Log amounts, with minus infinity for a threshold of 0."""
+    with np.errstate(divide="ignore"):
+        return np.log(amounts)
