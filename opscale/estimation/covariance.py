@@ -1,0 +1,92 @@
+"""Classical, sandwich and bank-clustered covariance."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from opscale._typing import Array
+from opscale.data.banks import bank_codes
+from opscale.data.table import weights_of
+from opscale.errors import InferenceWarning, InputError, warn
+from opscale.estimation.likelihood import Maximum
+
+KINDS = ("classical", "sandwich", "clustered")
+FEW_BANKS = 30
+
+
+@dataclass(frozen=True)
+class Errors:
+    """How a fit's standard errors are computed. ``clusters`` numbers each row's bank."""
+
+    kind: str
+    clusters: Array | None = None
+
+    @property
+    def n_banks(self) -> int:
+        """The number of clusters, or 0."""
+        return 0 if self.clusters is None else int(self.clusters.max()) + 1
+
+    @property
+    def label(self) -> str:
+        """The method, as a summary prints it."""
+        return f"clustered by bank ({self.n_banks:,} banks)" if self.n_banks else self.kind
+
+    def df(self, otherwise: float = np.inf) -> float:
+        """The degrees of freedom of intervals and tests."""
+        return self.n_banks - 1 if self.n_banks else otherwise
+
+    def robust(self, bread: Array, scores: Array) -> Array:
+        """The sandwich, with R's ``G / (G - 1)`` when clustered."""
+        factor = 1.0
+        if self.clusters is not None:
+            scores = np.column_stack([np.bincount(self.clusters, column) for column in scores.T])
+            factor = self.n_banks / (self.n_banks - 1)
+        return factor * bread @ (scores.T @ scores) @ bread
+
+    def of(self, maximum: Maximum) -> Array:
+        """The covariance of all the coefficients of a maximised likelihood."""
+        covariance = maximum.inverse_information()
+        if self.kind != "classical":
+            covariance = self.robust(covariance, maximum.likelihood.scores(maximum.x))
+        back = maximum.likelihood.to_coefficients
+        return back @ covariance @ back.T
+
+
+def choose_errors(table: pd.DataFrame, requested: str | None) -> Errors:
+    """Clustered where there are banks, else sandwich where there are weights, else classical."""
+    unclustered = "sandwich" if np.ptp(weights_of(table)) > 0 else "classical"
+    if requested == "classical" and unclustered == "sandwich":
+        warn(
+            InferenceWarning(
+                "Classical standard errors treat sampling weights as counts, and are usually too "
+                'small. Prefer cov="sandwich".'
+            )
+        )
+    if requested in ("classical", "sandwich") or (requested is None and "bank" not in table):
+        return Errors(requested or unclustered)
+    errors = Errors("clustered", bank_codes(table) if "bank" in table else None)
+    if errors.n_banks < 2:
+        if requested:
+            raise InputError(
+                "Clustered errors need a 'bank' column with at least two banks. Add one, or use "
+                'cov="sandwich".'
+            )
+        warn(
+            InferenceWarning(
+                f"All rows are from one bank, so standard errors are {unclustered}, not clustered. "
+                "They say nothing about other banks; add those, or set cov= to accept this."
+            )
+        )
+        return Errors(unclustered)
+    if errors.n_banks < FEW_BANKS:
+        warn(
+            InferenceWarning(
+                f"Standard errors are clustered on only {errors.n_banks} banks. With fewer than "
+                f"{FEW_BANKS} they tend to be too small: read the intervals as optimistic, and "
+                "check how the result moves when a large bank is left out."
+            )
+        )
+    return errors

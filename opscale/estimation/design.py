@@ -1,0 +1,271 @@
+"""Design matrices: reference levels, unseen levels and collinear columns."""
+
+from __future__ import annotations
+
+import copy
+import warnings
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from opscale._typing import Array
+from opscale.data.checks import numbers, refuse_rows, require_columns
+from opscale.errors import IdentificationWarning, InputError, did_you_mean, listing, warn
+from opscale.estimation.grammar import ARITHMETIC, Parsed, parse
+
+_COLLINEAR = 1e-9  # of a column's length, left after projecting it on the earlier ones
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """A formula as it was fitted, which turns any table into the same columns.
+
+    Attributes
+    ----------
+    formula : str
+    levels : dict
+        The levels of each categorical factor, the reference first.
+    state : dict
+        What transforms learnt from the data, such as a spline's knots.
+    terms : tuple of str
+        The columns that are estimated.
+    aliased : dict
+        Each column that was dropped as collinear, as a combination of ``terms``.
+    """
+
+    formula: str
+    levels: dict[str, list[Any]]
+    state: dict[str, Any] = field(default_factory=dict)
+    terms: tuple[str, ...] = ()
+    aliased: dict[str, list[float]] = field(default_factory=dict)
+
+    @property
+    def parsed(self) -> Parsed:
+        """The checked formula."""
+        return parse(self.formula)
+
+    @property
+    def columns(self) -> list[str]:
+        """The table's columns that the formula uses."""
+        return list(self.parsed.columns)
+
+    @property
+    def categories(self) -> dict[str, list[Any]]:
+        """The levels of each categorical column."""
+        by_factor = self.parsed.plain | self.parsed.forced
+        return {by_factor[f]: levels for f, levels in self.levels.items() if f in by_factor}
+
+    def matrix(self, frame: pd.DataFrame) -> Array:
+        """The estimated columns for any table."""
+        full, names, _ = self.evaluate(frame)
+        matrix = full[:, [names.index(term) for term in self.terms]]
+        for term, combination in self.aliased.items():
+            column, implied = full[:, names.index(term)], matrix @ combination
+            size = np.abs(matrix) @ np.abs(combination) + np.abs(column)
+            if (np.abs(column - implied) > 1e-6 * np.maximum(size, size.max(initial=0))).any():
+                warn(
+                    IdentificationWarning(
+                        f"These rows need the effect of {term!r}, which the fitted data could "
+                        "not determine; it is taken as zero. Simplify the formula or add data."
+                    )
+                )
+        return matrix
+
+    def evaluate(self, frame: pd.DataFrame) -> tuple[Array, list[str], Any]:
+        """Every column of the formula, their names, and formulaic's account of them."""
+        from formulaic import ModelSpec
+        from formulaic.errors import DataMismatchWarning, FormulaicError
+        from formulaic.parser.types import Factor
+
+        data = self._checked(frame)
+        kind = Factor.Kind.CATEGORICAL
+        spec = ModelSpec(
+            formula=self.parsed.formula,
+            na_action="ignore",
+            output="numpy",
+            transform_state=copy.deepcopy(self.state),
+            encoder_state={f: (kind, {"categories": list(v)}) for f, v in self.levels.items()},
+        )
+        context = {name: getattr(np, name) for name in ARITHMETIC}
+        try:
+            with np.errstate(all="ignore"), warnings.catch_warnings():
+                warnings.simplefilter("error", DataMismatchWarning)
+                built = spec.get_model_matrix(data, context=context)
+                full = np.asarray(built, dtype=float)
+        except (FormulaicError, DataMismatchWarning, ValueError, TypeError) as error:
+            self._refuse_non_positive(frame, self.parsed.logged)
+            raise InputError(
+                f"Cannot evaluate the formula {self.formula!r} on this data: {error}"
+            ) from error
+        names = list(built.model_spec.column_names)
+        broken = ~np.isfinite(full)
+        if broken.any():
+            first = int(np.argmax(broken.any(axis=0)))
+            self._refuse_non_positive(frame, [c for c in self.parsed.logged if c in names[first]])
+            refuse_rows(
+                frame,
+                broken[:, first],
+                f"The term {names[first]!r} is not finite",
+                "Correct those rows or change the formula.",
+            )
+        return full, names, built.model_spec
+
+    def _refuse_non_positive(self, frame: pd.DataFrame, columns: Iterable[str]) -> None:
+        for column in sorted(columns):
+            if frame[column].dtype.kind in "fiu":
+                refuse_rows(
+                    frame,
+                    frame[column] <= 0,
+                    f"The formula takes the log of {column!r}, which is not positive",
+                    "Correct or remove those rows.",
+                    frame[column],
+                )
+
+    def _checked(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """The formula's columns, complete, with numbers as numbers and no unseen level."""
+        require_columns(frame, self.columns, "the table", "Add it, or change the formula.")
+        categories, parsed = self.categories, self.parsed
+        data = {}
+        for column in self.columns:
+            values = frame[column]
+            refuse_rows(
+                frame, values.isna(), f"Column {column!r} is empty", "Fill in or remove those rows."
+            )
+            if column in categories:
+                unseen = ~values.isin(categories[column])
+                if unseen.any():
+                    refuse_rows(
+                        frame,
+                        unseen,
+                        f"Column {column!r} has a level that the model has not seen",
+                        f"It knows {listing(categories[column], 30)}."
+                        f"{did_you_mean(values[unseen].iloc[0], categories[column])} "
+                        "Use one of those, or refit with data that has the level.",
+                        values,
+                    )
+            text = _is_text(values) and not _looks_numeric(values)
+            if text or (column in categories and _is_text(values)):
+                if column not in categories and (column in parsed.plain or column in parsed.logged):
+                    numbers(frame, column)
+                data[column] = values.to_numpy(object)
+            elif column in categories and column not in parsed.computed:
+                data[column] = values.to_numpy()
+            else:
+                data[column] = (
+                    values.to_numpy(float) if values.dtype.kind == "b" else numbers(frame, column)
+                )
+        return pd.DataFrame(data, index=pd.RangeIndex(len(frame)))
+
+
+def _is_text(values: pd.Series) -> bool:
+    return values.dtype.kind not in "fiub"
+
+
+def _looks_numeric(values: pd.Series) -> bool:
+    """Whether most of a text column is numbers, so that the rest are more likely slips."""
+    if isinstance(values.dtype, pd.CategoricalDtype) or values.dtype.kind in "Mm":
+        return False
+    distinct = pd.Series(values.dropna().unique(), dtype=object)
+    return bool(pd.to_numeric(distinct, errors="coerce").notna().mean() > 0.5)
+
+
+def _levels(values: pd.Series, column: str, reference: Mapping[str, Any]) -> list[Any]:
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        levels = values.cat.remove_unused_categories().cat.categories.tolist()
+    else:
+        present = pd.Series(values.dropna().unique()).tolist()
+        levels = sorted(present, key=lambda level: (isinstance(level, str), level))
+    if column not in reference:
+        return levels
+    first = [level for level in levels if str(level) == str(reference[column])]
+    if not first:
+        raise InputError(
+            f"The reference level {reference[column]!r} does not occur in {column!r}, which has "
+            f"{listing(levels, 30)}.{did_you_mean(reference[column], levels)}"
+        )
+    return first + [level for level in levels if level not in first]
+
+
+def build_design(
+    formula: str,
+    frame: pd.DataFrame,
+    reference: Mapping[str, Any],
+    omit: Collection[str] = (),
+    *,
+    keep_collinear: bool = False,
+) -> tuple[Design, Array]:
+    """Fit a formula to a table: fix its levels and knots, and drop collinear columns by name."""
+    parsed = parse(formula)
+    require_columns(frame, parsed.columns, "the table", "Add it, or change the formula.")
+    factors = parsed.forced | {
+        name: name
+        for name in parsed.plain
+        if _is_text(frame[name]) and not _looks_numeric(frame[name])
+    }
+    draft = Design(formula, {f: _levels(frame[c], c, reference) for f, c in factors.items()})
+    full, names, spec = draft.evaluate(frame)
+    levels = {
+        factor: pd.Series(state["categories"]).tolist()
+        for factor, (_, state) in spec.encoder_state.items()
+        if "categories" in state
+    }
+    wanted = [i for i, name in enumerate(names) if name not in omit]
+    if not keep_collinear and len(frame) <= len(wanted):
+        raise InputError(
+            f"There are too few rows: {len(frame)}, for a formula with {len(wanted)} "
+            "coefficients. Add data or use fewer terms."
+        )
+    kept, aliased = (wanted, {}) if keep_collinear else independent_columns(full, wanted)
+    if not kept:
+        raise InputError(f"The formula {formula!r} has no term left to estimate.")
+    if aliased:
+        empty = [names[i] for i in aliased if not full[:, i].any()]
+        rest = [names[i] for i in aliased if names[i] not in empty]
+        parts = [f"no row has {listing(empty, 99)}"] if empty else []
+        parts += [f"earlier terms already determine {listing(rest, 99)}"] if rest else []
+        warn(
+            IdentificationWarning(
+                f"Terms were dropped from {formula!r}: {'; '.join(parts)}. Simplify the formula "
+                "or merge rare levels."
+            )
+        )
+    design = replace(
+        draft,
+        levels=levels | draft.levels,
+        state=dict(spec.transform_state),
+        terms=tuple(names[i] for i in kept),
+        aliased={names[i]: combination.tolist() for i, combination in aliased.items()},
+    )
+    return design, np.ascontiguousarray(full[:, kept])
+
+
+def independent_columns(matrix: Array, order: list[int]) -> tuple[list[int], dict[int, Array]]:
+    """Keep each column that the earlier ones do not span, as R does, and express the rest."""
+    factor = np.asarray(np.linalg.qr(matrix, mode="r"))
+    basis = np.empty((len(factor), 0))
+    kept = []
+    for i in order:
+        left = factor[:, i]
+        for _ in range(2):  # a second pass removes the rounding error of the first
+            left = left - basis @ (basis.T @ left)
+        if np.linalg.norm(left) > _COLLINEAR * np.linalg.norm(factor[:, i]):
+            basis = np.column_stack([basis, left / np.linalg.norm(left)])
+            kept.append(i)
+    reduced = basis.T @ factor
+    return kept, {
+        i: np.linalg.solve(reduced[:, kept], reduced[:, i]) for i in order if i not in kept
+    }
+
+
+def check_references(designs: Iterable[Design], reference: Mapping[str, Any]) -> None:
+    """Refuse a reference level for a column that no formula treats as categorical."""
+    known = [column for design in designs for column in design.categories]
+    for column in reference:
+        if column not in known:
+            raise InputError(
+                f"reference= names {column!r}, which is not a categorical column of the formula."
+                f"{did_you_mean(column, known)} Write a numeric column as C({column})."
+            )

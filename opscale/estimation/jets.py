@@ -1,0 +1,165 @@
+"""Exact first and second derivatives of row likelihoods, by the chain rule.
+
+A likelihood written with NumPy's and SciPy's functions gives its value when it is handed
+arrays, and its derivatives too when it is handed `Jet` objects.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.lib.mixins import NDArrayOperatorsMixin
+from scipy import special
+
+from opscale._typing import Array
+
+
+@dataclass(eq=False)
+class Jet(NDArrayOperatorsMixin):
+    """Values, with derivatives in each predictor ``i`` and pair ``(i, j)``, ``i <= j``.
+
+    A derivative that is absent is zero.
+    """
+
+    value: Any
+    first: dict[int, Any]
+    second: dict[tuple[int, int], Any]
+
+    def __array_ufunc__(self, ufunc: Any, method: str, *args: Any, **kwargs: Any) -> Any:
+        if method != "__call__" or kwargs or ufunc not in _RULES:
+            return NotImplemented
+        value = ufunc(*map(value_of, args))
+        return compose(args, value, *_RULES[ufunc](value, *map(value_of, args)))
+
+
+def variables(values: Sequence[Any]) -> list[Jet]:
+    """Predictors to differentiate by."""
+    return [Jet(value, {i: 1.0}, {}) for i, value in enumerate(values)]
+
+
+def value_of(x: Any) -> Any:
+    """The values of a jet or of a plain array."""
+    return x.value if isinstance(x, Jet) else x
+
+
+def _times(a: Any, b: Any) -> Any:
+    if isinstance(a, float) and a == 1.0:
+        return b
+    return a if isinstance(b, float) and b == 1.0 else a * b
+
+
+def _add(into: dict[Any, Any], key: Any, term: Any) -> None:
+    into[key] = into[key] + term if key in into else term
+
+
+def compose(
+    args: Sequence[Any], value: Any, first: Sequence[Any], second: dict[tuple[int, int], Any]
+) -> Any:
+    """A function of ``args``, from its value and its own partial derivatives."""
+    jets = {a: arg for a, arg in enumerate(args) if isinstance(arg, Jet)}
+    if not jets:
+        return value
+    result = Jet(value, {}, {})
+    for a, jet in jets.items():
+        for i, slope in jet.first.items():
+            _add(result.first, i, _times(first[a], slope))
+        for pair, curve in jet.second.items():
+            _add(result.second, pair, _times(first[a], curve))
+    for (a, b), curve in second.items():
+        if a in jets and b in jets:
+            for i, left in jets[a].first.items():
+                for j, right in jets[b].first.items():
+                    if a != b or i <= j:
+                        term = _times(_times(curve, left), right)
+                        twice = a != b and i == j
+                        _add(result.second, (min(i, j), max(i, j)), 2 * term if twice else term)
+    return result
+
+
+def where(mask: Array, yes: Any, no: Any) -> Any:
+    """Choose between two jets row by row. What is not chosen may be infinite or NaN."""
+    if not isinstance(yes, Jet) and not isinstance(no, Jet):
+        return np.where(mask, yes, no)
+    a, b = (x if isinstance(x, Jet) else Jet(x, {}, {}) for x in (yes, no))
+
+    def choose(left: dict[Any, Any], right: dict[Any, Any]) -> dict[Any, Any]:
+        return {k: np.where(mask, left.get(k, 0.0), right.get(k, 0.0)) for k in left | right}
+
+    return Jet(
+        np.where(mask, a.value, b.value), choose(a.first, b.first), choose(a.second, b.second)
+    )
+
+
+def differenced(function: Callable[..., Array], *args: Any, step: float = 1e-3) -> Any:
+    """Apply a function that has no closed-form derivatives, such as an incomplete gamma.
+
+    Five-point differences in each argument that is a jet are good to about ten digits.
+    """
+    values = [value_of(arg) for arg in args]
+    centre = function(*values)
+    moving = [a for a, arg in enumerate(args) if isinstance(arg, Jet)]
+
+    def along(*axes: int) -> tuple[Array, Array]:
+        far_down, down, up, far_up = (
+            function(*[v + k * step if a in axes else v for a, v in enumerate(values)])
+            for k in (-2, -1, 1, 2)
+        )
+        return (
+            (8 * (up - down) - (far_up - far_down)) / (12 * step),
+            (16 * (up + down) - (far_up + far_down) - 30 * centre) / (12 * step**2),
+        )
+
+    first: list[Any] = [0.0] * len(args)
+    second = {}
+    for a in moving:
+        first[a], second[a, a] = along(a)
+    for a, b in ((a, b) for a in moving for b in moving if a < b):
+        second[a, b] = (along(a, b)[1] - second[a, a] - second[b, b]) / 2
+    return compose(args, centre, first, second)
+
+
+def inverse_mills(index: Array) -> Array:
+    """The normal density over its distribution function, accurate far into both tails."""
+    return np.sqrt(2 / np.pi) / special.erfcx(-index / np.sqrt(2))
+
+
+def trigamma(x: Array) -> Array:
+    """The trigamma function of positive numbers, many times faster than SciPy's polygamma."""
+    total = sum(1 / (x + k) ** 2 for k in range(10))
+    r = 1 / (x + 10)
+    s = r * r
+    series = 1 / 6 + s * (-1 / 30 + s * (1 / 42 + s * (-1 / 30 + s * (5 / 66 - s * 691 / 2730))))
+    return total + r + s / 2 + r * s * series
+
+
+def _log_ndtr(_: Array, x: Array) -> Any:
+    ratio = inverse_mills(x)
+    return [ratio], {(0, 0): -ratio * (ratio + x)}
+
+
+def _log_expit(_: Array, x: Array) -> Any:
+    rest = special.expit(-x)
+    return [rest], {(0, 0): -rest * special.expit(x)}
+
+
+# Each rule takes the result and the arguments, and gives the partial derivatives.
+_RULES: dict[Any, Callable[..., Any]] = {
+    np.add: lambda f, x, y: ([1.0, 1.0], {}),
+    np.subtract: lambda f, x, y: ([1.0, -1.0], {}),
+    np.negative: lambda f, x: ([-1.0], {}),
+    np.multiply: lambda f, x, y: ([y, x], {(0, 1): 1.0}),
+    np.true_divide: lambda f, x, y: ([1 / y, -f / y], {(0, 1): -1 / y**2, (1, 1): 2 * f / y**2}),
+    np.square: lambda f, x: ([2 * x], {(0, 0): 2.0}),
+    np.exp: lambda f, x: ([f], {(0, 0): f}),
+    np.expm1: lambda f, x: ([np.exp(x)], {(0, 0): np.exp(x)}),
+    np.log: lambda f, x: ([1 / x], {(0, 0): -1 / x**2}),
+    np.log1p: lambda f, x: ([1 / (1 + x)], {(0, 0): -1 / (1 + x) ** 2}),
+    np.sinh: lambda f, x: ([np.cosh(x)], {(0, 0): f}),
+    np.cosh: lambda f, x: ([np.sinh(x)], {(0, 0): f}),
+    special.gammaln: lambda f, x: ([special.digamma(x)], {(0, 0): trigamma(x)}),
+    special.log_ndtr: _log_ndtr,
+    special.log_expit: _log_expit,
+}

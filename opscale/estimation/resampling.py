@@ -1,0 +1,89 @@
+"""The one resampler: seeded, parallel, and the same for any number of workers."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, TypeVar
+
+import numpy as np
+
+from opscale._typing import Array, Seed
+from opscale.data.checks import check_count
+from opscale.errors import InputError, collect
+
+T = TypeVar("T")
+
+
+def seed_sequence(seed: Seed) -> np.random.SeedSequence:
+    """A fresh sequence, so that passing one seed twice gives one result twice."""
+    if isinstance(seed, np.random.Generator):
+        return np.random.SeedSequence(seed.integers(2**63, size=2).tolist())
+    if isinstance(seed, np.random.SeedSequence):
+        return np.random.SeedSequence(seed.entropy, spawn_key=seed.spawn_key)
+    return np.random.SeedSequence(None if seed is None else check_count("seed", seed, 0))
+
+
+def run_all(
+    task: Callable[[Any], T],
+    items: Sequence[Any],
+    *,
+    workers: int | None = None,
+    progress: str | None = None,
+) -> list[T]:
+    """Apply a task to each item through joblib, in order, with the task's warnings silenced.
+
+    ``workers=None`` follows the active ``joblib.parallel_config``. ``progress`` labels a
+    bar, which appears once the work has taken two seconds.
+    """
+    from joblib import Parallel, delayed
+    from tqdm import tqdm
+
+    if workers is not None and workers != -1:
+        check_count("workers", workers)
+    size = max(1, len(items) // 100)
+    batches = [items[i : i + size] for i in range(0, len(items), size)]
+    jobs = (delayed(_run_batch)(task, batch) for batch in batches)
+    results: list[T] = []
+    with tqdm(total=len(items), desc=progress, disable=not progress, delay=2, leave=False) as bar:
+        for done in Parallel(n_jobs=workers, return_as="generator")(jobs):
+            results += done
+            bar.update(len(done))
+    return results
+
+
+def _run_batch(task: Callable[[Any], T], batch: Sequence[Any]) -> list[T]:
+    with collect(quiet=True):
+        return [task(item) for item in batch]
+
+
+def replicate(
+    task: Callable[[np.random.Generator], T],
+    count: int,
+    seed: Seed,
+    *,
+    workers: int | None = None,
+    progress: str | None = None,
+) -> list[T]:
+    """Run a random task ``count`` times, each on a stream of its own."""
+    streams = seed_sequence(seed).spawn(check_count("replicates", count))
+    return run_all(partial(_seeded, task), streams, workers=workers, progress=progress)
+
+
+def _seeded(task: Callable[[np.random.Generator], T], stream: np.random.SeedSequence) -> T:
+    return task(np.random.default_rng(stream))
+
+
+def resampled_pvalue(observed: float, draws: Any) -> tuple[float, float]:
+    """The share of null draws as extreme as the statistic, and its simulation error."""
+    draws = np.asarray(draws, dtype=float)
+    if not len(draws):
+        raise InputError("No resample could be fitted. Use a simpler model or more data.")
+    slack = 1e-9 * abs(observed) if np.isfinite(observed) else 0.0  # ties survive rounding
+    pvalue = (1 + int((draws >= observed - slack).sum())) / (1 + len(draws))
+    return pvalue, float(np.sqrt(pvalue * (1 - pvalue) / len(draws)))
+
+
+def draw_counts(rng: np.random.Generator, n: int) -> Array:
+    """How often each of ``n`` units appears in a bootstrap sample."""
+    return np.bincount(rng.integers(n, size=n), minlength=n)

@@ -1,0 +1,229 @@
+"""The result base, and the coefficients that every regression fit has."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from opscale._typing import Array
+from opscale.data.checks import check_number
+from opscale.errors import OpscaleWarning
+from opscale.estimation.summary import Summary, summarise
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """One number with its standard error, interval, and p-value against zero."""
+
+    value: float
+    se: float
+    lower: float
+    upper: float
+    pvalue: float
+
+    def __float__(self) -> float:
+        return self.value
+
+    def __str__(self) -> str:
+        if np.isnan(self.lower):
+            return f"{self.value:.4f} (no interval)"
+        return f"{self.value:.4f} ({self.lower:.4f} to {self.upper:.4f})"
+
+
+def critical_value(df: float, level: float) -> float:
+    """The half-width of a two-sided interval, in standard errors."""
+    return float(special.stdtrit(df, 0.5 + check_number("level", level, 0, 1) / 2))
+
+
+@dataclass(frozen=True, eq=False)
+class Coefficients:
+    """Estimates named by ``(equation, term)``, with their covariance and degrees of freedom."""
+
+    names: tuple[tuple[str, str], ...]
+    values: Array
+    covariance: Array
+    df: Array
+
+    @classmethod
+    def of(
+        cls, terms: Mapping[str, Sequence[str]], values: Any, covariance: Array, df: float = np.inf
+    ) -> Coefficients:
+        """Name the values equation by equation."""
+        names = tuple((equation, term) for equation in terms for term in terms[equation])
+        return cls(
+            names, np.hstack(values).astype(float), covariance, np.full(len(names), float(df))
+        )
+
+    def beside(self, other: Coefficients) -> Coefficients:
+        """Join the estimates of a separate stage, with no covariance between the two."""
+        k = len(self.names)
+        covariance = np.zeros((k + len(other.names),) * 2)
+        covariance[:k, :k], covariance[k:, k:] = self.covariance, other.covariance
+        values, df = np.r_[self.values, other.values], np.r_[self.df, other.df]
+        return Coefficients(self.names + other.names, values, covariance, df)
+
+    @property
+    def index(self) -> pd.MultiIndex:
+        """The names, for pandas."""
+        # Levels in order of appearance keep pandas from warning about an unsorted index.
+        codes, levels = zip(
+            *(pd.factorize(pd.Index(part)) for part in zip(*self.names, strict=True)), strict=True
+        )
+        return pd.MultiIndex(levels=levels, codes=codes, names=["equation", "term"])
+
+    def positions(self, equation: str, terms: Sequence[str]) -> list[int]:
+        """Where the terms of an equation are."""
+        return [self.names.index((equation, term)) for term in terms]
+
+    def table(self, level: float = 0.95) -> pd.DataFrame:
+        """Each estimate with its standard error, p-value and interval."""
+        rows = [
+            self.estimate(value, gradient, level)
+            for value, gradient in zip(self.values, np.eye(len(self.values)), strict=True)
+        ]
+        table = pd.DataFrame(rows, index=self.index).rename(columns={"value": "estimate"})
+        return table[["estimate", "se", "pvalue", "lower", "upper"]]
+
+    def estimate(self, value: float, gradient: Array, level: float = 0.95) -> Estimate:
+        """A function of the coefficients, by the delta method."""
+        used = np.flatnonzero(gradient)
+        variance = gradient[used] @ self.covariance[np.ix_(used, used)] @ gradient[used]
+        df = self.df[used].min(initial=np.inf)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            se = np.sqrt(variance)
+            pvalue = 2 * special.stdtr(df, -np.abs(value) / se)
+        half = critical_value(df, level) * se
+        return Estimate(*map(float, (value, se, value - half, value + half, pvalue)))
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Result(ABC):
+    """An immutable result that keeps its warnings and shows its summary.
+
+    Attributes
+    ----------
+    warnings : tuple of OpscaleWarning
+        Every doubt that was raised while it was computed.
+    """
+
+    warnings: tuple[OpscaleWarning, ...] = ()
+
+    @abstractmethod
+    def summary(self) -> Summary:
+        """The result as text, which a notebook shows as tables."""
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary().html
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class RegressionFit(Result):
+    """A fitted regression.
+
+    Attributes
+    ----------
+    llf : float
+        The log-likelihood. For a loss model it is on the money scale, so that AICs compare.
+    nobs : int
+        The number of rows.
+    converged : bool
+        Whether the estimates are at a maximum.
+    cov_type : str
+        How the standard errors were computed.
+    """
+
+    llf: float
+    nobs: int
+    converged: bool
+    cov_type: str
+    _coefficients: Coefficients
+
+    @property
+    def params(self) -> pd.Series:
+        """The estimates, indexed by ``(equation, term)``."""
+        return pd.Series(
+            self._coefficients.values.copy(), self._coefficients.index, name="estimate"
+        )
+
+    @property
+    def bse(self) -> pd.Series:
+        """The standard errors."""
+        return self._coefficients.table()["se"]
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided p-values against zero."""
+        return self._coefficients.table()["pvalue"]
+
+    @property
+    def aic(self) -> float:
+        """Akaike's information criterion."""
+        return 2 * self._n_parameters() - 2 * self.llf
+
+    @property
+    def bic(self) -> float:
+        """The Bayesian information criterion."""
+        return float(np.log(self.nobs)) * self._n_parameters() - 2 * self.llf
+
+    def cov_params(self) -> pd.DataFrame:
+        """The covariance matrix of the estimates."""
+        index = self._coefficients.index
+        return pd.DataFrame(self._coefficients.covariance.copy(), index, index)
+
+    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
+        """Confidence intervals.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The coverage.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Columns ``lower`` and ``upper``, from Student's t with one degree of freedom
+            fewer than there are banks when errors are clustered.
+        """
+        return self._coefficients.table(level)[["lower", "upper"]]
+
+    def summary(self) -> Summary:
+        """The fit as text, which a notebook shows as tables."""
+        table = self._coefficients.table().rename(columns={"lower": "2.5%", "upper": "97.5%"})
+        tables = {name: table.loc[name] for name in table.index.unique("equation")}
+        return summarise(
+            self._title(), self._facts(), tables | self._tables(), self._notes(), self.warnings
+        )
+
+    @abstractmethod
+    def plot(self) -> Figure:
+        """Diagnostic plots."""
+
+    @abstractmethod
+    def _title(self) -> str: ...
+
+    def _n_parameters(self) -> int:
+        return len(self._coefficients.names)
+
+    def _facts(self) -> dict[str, Any]:
+        facts: dict[str, Any] = {"Rows": self.nobs, "Standard errors": self.cov_type}
+        if np.isfinite(self.llf):
+            facts |= {"Log-likelihood": f"{self.llf:,.2f}", "AIC": f"{self.aic:,.2f}"}
+        return facts | {"Converged": "yes" if self.converged else "NO"}
+
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        return {}
+
+    def _notes(self) -> list[str]:
+        return []
