@@ -1,0 +1,3 @@
+"""Markov regime switching."""
+
+__all__: list[str] = []

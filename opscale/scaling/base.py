@@ -1,0 +1,317 @@
+"""The interface behind every scaling model."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from opscale._typing import Array
+from opscale.data.banks import check_banks, with_covariates
+from opscale.data.checks import numbers, refuse_rows
+from opscale.data.table import check_losses, thresholds_of, weights_of
+from opscale.errors import InputError, SizeEffectWarning, collect, listing, warn
+from opscale.estimation.design import Design, build_design, check_references
+from opscale.estimation.grammar import parse
+from opscale.estimation.model import Model
+from opscale.estimation.results import Estimate, RegressionFit
+from opscale.scaling.target import Target, TargetLike, read_target
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Fit = TypeVar("Fit", bound="ScalingFit")
+Matrices = dict[str, Array]
+_MOVED = ("amount", "threshold", "weight")
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The losses that a model is fitted to, with a design for each of its equations."""
+
+    table: pd.DataFrame
+    banks: pd.DataFrame | None
+    designs: dict[str, Design]
+    matrices: Matrices
+
+
+@dataclass(frozen=True, kw_only=True)
+class ScalingModel(Model, ABC, Generic[Fit]):
+    """A model of how losses depend on covariates. A subclass gives its formulas and `_fit`."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for formula in self._formulas().values():
+            if "amount" in parse(formula).columns:
+                raise InputError(
+                    f"The formula {formula!r} explains the amount by itself. Remove it."
+                )
+
+    def fit(self, losses: pd.DataFrame, banks: pd.DataFrame | None = None) -> Fit:
+        """Fit the model.
+
+        Parameters
+        ----------
+        losses : pandas.DataFrame
+            A loss table, without the target's own losses.
+        banks : pandas.DataFrame, optional
+            A row per bank and year, for covariates that are not on the losses' rows.
+
+        Returns
+        -------
+        ScalingFit
+            A separate, immutable fit.
+        """
+        with collect() as doubts:
+            banks = None if banks is None else check_banks(banks)
+            fit = self._fit(self._sample(check_losses(losses), banks))
+        return replace(fit, warnings=tuple(doubts))
+
+    def _sample(self, table: pd.DataFrame, banks: pd.DataFrame | None) -> Sample:
+        table = with_covariates(table, banks, self._columns())
+        built = {
+            name: build_design(f, table, self.reference) for name, f in self._formulas().items()
+        }
+        designs = {name: design for name, (design, _) in built.items()}
+        check_references(designs.values(), self.reference)
+        size = sum(len(design.terms) for design in designs.values())
+        if len(table) <= size:
+            raise InputError(
+                f"There are too few rows: {len(table)}, for a model with {size} coefficients. "
+                "Add data or use fewer terms."
+            )
+        if table["amount"].nunique() == 1:
+            raise InputError("Every loss has the same amount. Check which column is the amount.")
+        return Sample(table, banks, designs, {name: matrix for name, (_, matrix) in built.items()})
+
+    def _columns(self) -> list[str]:
+        return list(dict.fromkeys(c for f in self._formulas().values() for c in parse(f).columns))
+
+    @abstractmethod
+    def _formulas(self) -> dict[str, str]:
+        """The formula of each equation, the main one first."""
+
+    @abstractmethod
+    def _fit(self, sample: Sample) -> Fit: ...
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class ScalingFit(RegressionFit):
+    """A fitted scaling model.
+
+    Attributes
+    ----------
+    model : ScalingModel
+        The specification, which can be fitted again.
+    """
+
+    model: ScalingModel[Any]
+    _designs: dict[str, Design]
+    _losses: pd.DataFrame
+    _banks: pd.DataFrame | None
+
+    def scale(
+        self, losses: pd.DataFrame, target: TargetLike, banks: pd.DataFrame | None = None
+    ) -> pd.DataFrame:
+        """What each loss would have been at the target.
+
+        Parameters
+        ----------
+        losses : pandas.DataFrame
+            A loss table, which need not be the fitted one.
+        target : mapping or pandas.DataFrame
+            The target's covariates, such as ``{"assets": 2e11}``, or a table of them with a
+            row for each ``year``. Covariates that it does not name stay as they are.
+        banks : pandas.DataFrame, optional
+            The bank table. By default, the one that the model was fitted with.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The same rows, in order, with ``amount``, ``threshold``, ``weight`` and the moved
+            covariates as they are for the target. ``original_amount``, ``original_threshold``
+            and ``original_weight`` keep the values from before any scaling.
+
+        Warns
+        -----
+        ExtrapolationWarning
+            If the target lies outside the fitted data.
+        SizeEffectWarning
+            If the size effect is negative or not distinguishable from zero.
+        """
+        table = self._prepared(losses, banks)
+        where = self._target(target, table)
+        self._warn_of_size_effects(where.columns)
+        return self._scale(table, where)
+
+    def elasticity(self, column: str | None = None, level: float = 0.95) -> Estimate:
+        """The percentage by which a typical loss grows when a size grows by one percent.
+
+        For a plain ``log(assets)`` term this is its coefficient. With interactions or
+        splines it is the mean over the fitted losses.
+
+        Parameters
+        ----------
+        column : str, optional
+            The size. By default, the first column that the formula takes the log of.
+        level : float, default 0.95
+            The coverage of the interval.
+
+        Returns
+        -------
+        Estimate
+            With ``value``, ``se``, ``lower``, ``upper`` and ``pvalue``.
+        """
+        return self._effect(self._size_column(column), level, in_logs=True)
+
+    def plot(self) -> Figure:
+        """The residuals against size, and their normal QQ plot."""
+        from opscale.estimation.plotting import residual_plot
+
+        sizes = [name for name in self._sizes() if (self._losses[name] > 0).all()]
+        if sizes:
+            against, label = numbers(self._losses, sizes[0]), sizes[0]
+        else:
+            against = np.exp(self._log_typical(self._matrices(self._losses)))
+            label = "Typical loss under the model"
+        return residual_plot(self._residuals(), weights_of(self._losses), against, label, True)
+
+    @abstractmethod
+    def _move(
+        self, amounts: Array, source: Matrices, target: Matrices, table: pd.DataFrame
+    ) -> Array:
+        """Where each amount goes when its covariates change from the source's to the target's."""
+
+    @abstractmethod
+    def _residuals(self) -> Array:
+        """The fitted losses' residuals, which are standard normal if the model holds."""
+
+    def _log_typical(self, matrices: Matrices) -> Array:
+        return self._predictor("location", matrices)
+
+    def _weights(self, scaled: pd.DataFrame) -> Array | None:
+        """The scaled losses' weights, if the model corrects for reporting."""
+        return None
+
+    def _predictor(self, equation: str, matrices: Matrices) -> Array:
+        at = self._coefficients.positions(equation, self._designs[equation].terms)
+        return matrices[equation] @ self._coefficients.values[at]
+
+    def _matrices(self, table: pd.DataFrame) -> Matrices:
+        return {name: design.matrix(table) for name, design in self._designs.items()}
+
+    def _columns(self) -> list[str]:
+        return list(dict.fromkeys(c for design in self._designs.values() for c in design.columns))
+
+    def _prepared(self, losses: pd.DataFrame, banks: pd.DataFrame | None) -> pd.DataFrame:
+        banks = self._banks if banks is None else check_banks(banks)
+        return with_covariates(check_losses(losses), banks, self._columns())
+
+    def _target(self, target: TargetLike, table: pd.DataFrame) -> Target:
+        known = [*table.columns, *([] if self._banks is None else self._banks.columns)]
+        where = read_target(target, self._designs.values(), known)
+        where.warn_if_outside(self._losses, self._designs.values())
+        return where
+
+    def _scale(self, table: pd.DataFrame, where: Target) -> pd.DataFrame:
+        moved = where.applied_to(table)
+        source, target = self._matrices(table), self._matrices(moved)
+        thresholds = thresholds_of(table)
+        with np.errstate(over="ignore"):
+            amounts = self._move(table["amount"].to_numpy(), source, target, table)
+            floors = self._move(
+                np.where(thresholds > 0, thresholds, table["amount"]), source, target, table
+            )
+        scaled = with_new_amounts(moved, amounts, np.where(thresholds > 0, floors, 0.0))
+        weights = self._weights(scaled)
+        return scaled if weights is None else scaled.assign(weight=weights)
+
+    def _sizes(self) -> list[str]:
+        logged = {name for design in self._designs.values() for name in design.parsed.logged}
+        return [name for name in self._columns() if name in logged]
+
+    def _numeric_columns(self) -> list[str]:
+        categorical = {name for design in self._designs.values() for name in design.categories}
+        return [
+            name
+            for name in self._columns()
+            if name not in categorical and self._losses[name].dtype.kind in "fiu"
+        ]
+
+    def _size_column(self, column: str | None) -> str:
+        usable = [name for name in self._numeric_columns() if (self._losses[name] > 0).all()]
+        column = column or next(iter(self._sizes()), None)
+        if column is None or column not in usable:
+            raise InputError(
+                "An elasticity needs a positive numeric column of the formula"
+                + (f", such as {listing(usable)}." if usable else ", and it has none.")
+            )
+        return column
+
+    def _nudged(self, column: str, in_logs: bool) -> tuple[Matrices, Matrices, Array]:
+        """The fitted rows with a column a little lower and higher, and their weights per unit."""
+        values = self._losses[column].to_numpy(float)
+        step = 1e-3 * (values if in_logs else values.std())
+        # A spline cannot be evaluated outside the data.
+        low, high = (np.clip(values + s, values.min(), values.max()) for s in (-step, step))
+        width = np.log(high / low) if in_logs else high - low
+        with collect(quiet=True):
+            below, above = (self._matrices(self._losses.assign(**{column: v})) for v in (low, high))
+        return below, above, weights_of(self._losses) / len(values) / np.where(width, width, np.inf)
+
+    def _effect(self, column: str, level: float, in_logs: bool) -> Estimate:
+        below, above, weights = self._nudged(column, in_logs)
+        gradient = np.zeros(len(self._coefficients.values))
+        at = self._coefficients.positions("location", self._designs["location"].terms)
+        gradient[at] = weights @ (above["location"] - below["location"])
+        value = float(gradient @ self._coefficients.values)
+        return self._coefficients.estimate(value, gradient, level)
+
+    def _warn_of_size_effects(self, moved: list[str]) -> None:
+        main = next(iter(self._designs.values())).columns
+        numeric = [c for c in self._numeric_columns() if c in moved and c in main and c != "year"]
+        sizes = [name for name in numeric if name in self._sizes()]
+        for name in sizes or numeric:
+            effect = self._effect(name, 0.95, in_logs=bool(sizes) and self._losses[name].min() > 0)
+            faults = ["negative"] if effect.value < 0 else []
+            faults += [] if effect.pvalue < 0.05 else ["not distinguishable from zero"]
+            if faults:
+                warn(
+                    SizeEffectWarning(
+                        f"The effect of {name} on the size of a loss is {' and '.join(faults)}: "
+                        f"{effect}. The data gives little support to scaling by it, so compare "
+                        "the result with no scaling before you rely on it."
+                    )
+                )
+
+    def _facts(self) -> dict[str, Any]:
+        facts = {f"Formula, {name}": design.formula for name, design in self._designs.items()}
+        for design in self._designs.values():
+            facts |= {f"Reference {name}": str(v[0]) for name, v in design.categories.items()}
+        thresholds = thresholds_of(self._losses)
+        if thresholds.any():
+            facts["Losses at their threshold"] = str((self._losses["amount"] == thresholds).sum())
+        return facts | super()._facts()
+
+
+def with_new_amounts(table: pd.DataFrame, amounts: Array, thresholds: Array) -> pd.DataFrame:
+    """A loss table with scaled amounts and thresholds, and the first originals beside them."""
+    refuse_rows(
+        table,
+        ~(np.isfinite(amounts) & (amounts > 0)),
+        "The scaled amount is beyond the range of numbers",
+        "The fit cannot be used for this target: read its warnings.",
+    )
+    defaults: Mapping[str, float] = {"threshold": 0.0, "weight": 1.0}
+    scaled = table.assign(**{name: v for name, v in defaults.items() if name not in table})
+    for name in _MOVED:
+        original = f"original_{name}"
+        # Unscaled rows that were appended to a scaled table have no originals yet.
+        scaled[original] = (
+            scaled[original].fillna(scaled[name]) if original in scaled else scaled[name]
+        )
+    return scaled.assign(amount=amounts, threshold=np.minimum(thresholds, amounts))

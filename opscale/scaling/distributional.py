@@ -1,0 +1,124 @@
+"""Scaling fits that give the whole distribution of a loss."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from opscale._typing import Array
+from opscale.data.checks import check_number, numbers, require_columns, require_table
+from opscale.data.table import logs, thresholds_of, weights_of
+from opscale.errors import InputError, collect, listing
+from opscale.scaling.base import Matrices, ScalingFit
+from opscale.scaling.target import TargetLike
+from opscale.severity.distribution import Distribution
+from opscale.severity.family import Family
+from opscale.severity.parametric import Parametric
+
+Mix: TypeAlias = pd.DataFrame | Mapping[str, Mapping[Any, float]] | None
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class DistributionalFit(ScalingFit):
+    """A scaling fit with a family whose parameters depend on the covariates."""
+
+    def distribution(
+        self, target: TargetLike, threshold: float = 0.0, mix: Mix = None
+    ) -> Distribution:
+        """The law of a loss at the target, given that it is at or above a threshold.
+
+        Parameters
+        ----------
+        target : mapping or pandas.DataFrame
+            The target's covariates. Name a business line and event type for one cell.
+        threshold : float, default 0
+            Below the fitted data's thresholds the law is an extrapolation of the family.
+        mix : pandas.DataFrame or mapping, optional
+            How the target's losses above ``threshold`` divide among the covariates that
+            ``target`` leaves open: a table with a row per loss, such as the internal losses,
+            or per cell with a ``weight``; or shares, such as ``{"event_type": {"Internal
+            Fraud": 0.3, "External Fraud": 0.7}}``. By default, the mix that the fitted losses
+            imply at this threshold.
+
+        Returns
+        -------
+        Distribution
+        """
+        threshold = check_number("threshold", threshold, 0, closed=True)
+        cells, shares = self._cells(target, threshold, mix)
+        return self._law(self._matrices(cells), threshold, shares)
+
+    @property
+    @abstractmethod
+    def _family(self) -> Family: ...
+
+    def _eta(self, matrices: Matrices, thresholds: Array) -> list[Array]:
+        """The family's parameters on each row."""
+        return [self._predictor(name, matrices) for name in self._designs]
+
+    def _law(self, matrices: Matrices, threshold: float, shares: Array) -> Distribution:
+        eta = self._eta(matrices, np.full(len(shares), threshold))
+        return Parametric(self._family, eta, threshold, shares)
+
+    def _log_recorded(self, matrices: Matrices, thresholds: Array) -> Array:
+        """The log chance that a loss is at or above its threshold."""
+        return self._family.above(logs(thresholds), *self._eta(matrices, thresholds))
+
+    def _cells(self, target: TargetLike, threshold: float, mix: Mix) -> tuple[pd.DataFrame, Array]:
+        """Rows of covariates at the target, and their shares of its losses above a threshold."""
+        where = self._target(target, self._losses)
+        left_open = [name for name in self._columns() if name not in where.columns]
+        if mix is not None:
+            table = _mix_table(mix, left_open)
+            require_columns(table, left_open, "the mix", "Name it there or in the target.")
+            return where.applied_to(table), weights_of(table)
+        if not left_open:
+            return where.values, np.ones(len(where.values))
+        # Each fitted loss stands for all those of its kind that fell below its own threshold.
+        cells = where.applied_to(self._losses)
+        with collect(quiet=True):
+            ratio = self._log_recorded(self._matrices(cells), np.full(len(cells), threshold))
+        ratio = ratio - self._log_recorded(
+            self._matrices(self._losses), thresholds_of(self._losses)
+        )
+        weights = self._weights(self._losses)
+        weights = weights_of(self._losses) if weights is None else weights
+        return cells, weights * np.exp(ratio - ratio.max())
+
+    def _log_exceedance(self) -> Array:
+        """The log chance of a larger loss than each fitted one, given that it is recorded."""
+        thresholds = thresholds_of(self._losses)
+        eta = self._eta(self._matrices(self._losses), thresholds)
+        y = np.log(self._losses["amount"].to_numpy())
+        return self._family.logsf(y, *eta) - self._family.above(logs(thresholds), *eta)
+
+    def _residuals(self) -> Array:
+        # A loss at its threshold has probability 0; it is placed at half a rank.
+        return -special.ndtri_exp(np.minimum(self._log_exceedance(), np.log1p(-0.5 / self.nobs)))
+
+
+def _mix_table(mix: Mix, left_open: list[str]) -> pd.DataFrame:
+    if isinstance(mix, Mapping):
+        table = pd.DataFrame({"weight": [1.0]})
+        for name, shares in mix.items():
+            if name not in left_open or not isinstance(shares, Mapping | pd.Series):
+                raise InputError(
+                    f"The mix names {name!r}. It must map columns that the target leaves open "
+                    f"({listing(left_open) or 'there are none'}) to their shares."
+                )
+            part = pd.DataFrame(list(shares.items()), columns=[name, "_share"])
+            part["_share"] = [check_number("A share", s, 0, closed=True) for s in part["_share"]]
+            table = table.merge(part, how="cross")
+            table["weight"] *= table.pop("_share")
+    else:
+        table = require_table(mix, "the mix, if it is not a mapping,")
+    weights = numbers(table, "weight") if "weight" in table else np.ones(len(table))
+    if not ((weights >= 0).all() and weights.sum() > 0):
+        raise InputError("The mix needs at least one row, and weights that are not negative.")
+    return table.assign(weight=weights)

@@ -1,0 +1,88 @@
+"""Least squares and random-effects GLS on arrays, with R's conventions."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from opscale._typing import Array
+from opscale.errors import InputError, ModelWarning, warn
+from opscale.estimation.covariance import Errors
+
+
+@dataclass(frozen=True)
+class Solution:
+    """Coefficients, their covariance, the Gaussian log-likelihood and two standard deviations."""
+
+    beta: Array
+    covariance: Array
+    llf: float
+    sigma: float
+    sigma_bank: float = 0.0
+
+
+def pooled(y: Array, x: Array, weights: Array, divisor: Array, errors: Errors) -> Solution:
+    """Weighted least squares on the equation divided by ``divisor``."""
+    from statsmodels.regression.linear_model import WLS
+
+    options: Any = {
+        "classical": {},
+        "sandwich": {"cov_type": "HC0"},
+        "clustered": {"cov_type": "cluster", "cov_kwds": {"groups": errors.clusters}},
+    }[errors.kind]
+    norms = np.linalg.norm(x, axis=0)  # so that a covariate's unit cannot cost precision
+    result = WLS(y, x / norms, weights=weights / divisor**2).fit(**options)
+    n = len(y)
+    with np.errstate(divide="ignore"):
+        llf = -n / 2 * (np.log(2 * np.pi * result.ssr / n) + 1) - weights @ np.log(divisor)
+    covariance = result.cov_params() / np.outer(norms, norms)
+    return Solution(result.params / norms, covariance, float(llf), float(np.sqrt(result.scale)))
+
+
+def random_effects(y: Array, x: Array, weights: Array, banks: Array, errors: Errors) -> Solution:
+    """Swamy and Arora's GLS in Baltagi and Chang's unbalanced form, as R's plm has it."""
+    from linearmodels.panel import RandomEffects
+
+    # A bank has many losses a year, so the panel's time is a running number.
+    index = pd.MultiIndex.from_arrays([banks, pd.Series(banks).groupby(banks).cumcount()])
+    options: Any = {
+        "classical": {"cov_type": "unadjusted"},
+        "sandwich": {"cov_type": "robust", "debiased": False},
+        "clustered": {"cov_type": "clustered", "cluster_entity": True, "group_debias": True},
+    }[errors.kind]
+    norms = np.sqrt((x**2).mean(axis=0))
+    try:
+        result = RandomEffects(
+            pd.Series(y, index),
+            pd.DataFrame(x / norms, index, [f"x{i}" for i in range(x.shape[1])]),
+            weights=pd.Series(weights, index) if np.ptp(weights) else None,
+            check_rank=False,
+        ).fit(small_sample=True, **options)
+    except (ValueError, ZeroDivisionError) as error:
+        raise InputError(
+            f"Random effects need more banks than terms, and banks with several losses; there are "
+            f'{banks.max() + 1} banks and {x.shape[1]} terms. Use fewer terms or effects="pooled".'
+        ) from error
+    between, within = result.variance_decomposition[["Effects", "Residual"]]
+    if between <= 0:
+        warn(
+            ModelWarning(
+                "The variance between banks was estimated below zero and floored at zero, so this "
+                'is the pooled fit. Use effects="pooled".'
+            )
+        )
+    beta = result.params.to_numpy() / norms
+    residuals = y - x @ beta
+    counts, sums = np.bincount(banks, weights), np.bincount(banks, weights * residuals)
+    squares = weights @ residuals**2 - between * (sums**2 / (within + counts * between)).sum()
+    logdet = len(y) * np.log(2 * np.pi * within) + np.log1p(counts * between / within).sum()
+    return Solution(
+        beta,
+        result.cov.to_numpy() / np.outer(norms, norms),
+        float(-(logdet + squares / within) / 2),
+        float(np.sqrt(within)),
+        float(np.sqrt(between)),
+    )

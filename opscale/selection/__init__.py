@@ -1,0 +1,3 @@
+"""Why a loss is in the database."""
+
+__all__: list[str] = []

@@ -1,0 +1,94 @@
+"""The one family interface: a law of log amounts, in a few mathematical hooks."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import numpy as np
+
+from opscale._typing import Array
+from opscale.estimation.jets import where
+
+
+class Family(ABC):
+    """A family of loss distributions.
+
+    Every hook takes the log amount ``y`` and the parameters ``eta`` on an unbounded scale, and
+    broadcasts. `logpdf` and `logsf` are also handed jets for ``eta``, which gives the optimiser
+    exact derivatives, so they use only the functions that `opscale.estimation.jets` knows.
+    """
+
+    name: ClassVar[str]
+    logpdf: Callable[..., Any]
+    """``logpdf(y, *eta)``: the log density of the log amount."""
+    logsf: Callable[..., Any]
+    """``logsf(y, *eta)``: the log of the chance of exceeding it."""
+    finite_mean: Callable[..., Any]
+    """``finite_mean(*eta)``: whether the amount has a finite mean."""
+
+    def quantile(self, logq: Array, *eta: Any) -> Array:
+        """The log amount that is exceeded with chance ``exp(logq)``."""
+        return invert(self.logsf, logq, np.broadcast_arrays(logq, eta[0])[1], *eta)
+
+    def log_tail_mean(self, t: Array, *eta: Any) -> Array | None:
+        """The log of ``E[X; log X > t]`` in closed form, or None to integrate."""
+        return None
+
+    def above(self, t: Array, *eta: Any) -> Any:
+        """`logsf` at log thresholds, of which some may be minus infinity."""
+        bounded = np.isfinite(t)
+        if bounded.all():
+            return self.logsf(t, *eta)
+        if not bounded.any():
+            return np.zeros(np.shape(t))
+        return where(bounded, self.logsf(np.where(bounded, t, t[bounded].max()), *eta), 0.0)
+
+    def truncated(self, y: Array, t: Array, *eta: Any) -> Any:
+        """The log density of a log amount, given that it is at least ``t``."""
+        return self.logpdf(y, *eta) - self.above(t, *eta)
+
+
+class LocationSpread(Family):
+    """A family whose log amount is a location plus ``exp(spread)`` times standard noise."""
+
+    @abstractmethod
+    def noise_logpdf(self, z: Any) -> Any:
+        """The log density of the noise."""
+
+    @abstractmethod
+    def noise_logsf(self, z: Any) -> Any:
+        """The log survival function of the noise."""
+
+    @abstractmethod
+    def noise_quantile(self, logq: Array) -> Array:
+        """The inverse of `noise_logsf`."""
+
+    def logpdf(self, y: Any, location: Any, spread: Any) -> Any:
+        """The log density of the log amount."""
+        return self.noise_logpdf((y - location) * np.exp(-spread)) - spread
+
+    def logsf(self, y: Any, location: Any, spread: Any) -> Any:
+        """The log of the chance of exceeding it."""
+        return self.noise_logsf((y - location) * np.exp(-spread))
+
+    def quantile(self, logq: Array, *eta: Any) -> Array:
+        """The log amount that is exceeded with chance ``exp(logq)``."""
+        return eta[0] + np.exp(eta[1]) * self.noise_quantile(logq)
+
+
+def invert(logsf: Callable[..., Array], logq: Array, guess: Array, *args: Any) -> Array:
+    """Solve ``logsf(y, *args) = logq`` for each element."""
+    from scipy.optimize import elementwise
+
+    def gap(y: Array, wanted: Array, *rest: Any) -> Array:
+        # This scale is close to linear in both tails, and finite beyond the support.
+        with np.errstate(all="ignore"):
+            return np.log(np.clip(-logsf(y, *rest), 1e-320, 1e300)) - wanted
+
+    inside = (logq < 0) & np.isfinite(logq)
+    given = (np.log(-np.where(inside, logq, -1.0)), *args)
+    bracket = elementwise.bracket_root(gap, guess - 0.5, guess + 0.5, args=given).bracket
+    root = elementwise.find_root(gap, bracket, args=given, tolerances={"xatol": 1e-15}).x
+    return np.where(inside, root, np.where(logq >= 0, -np.inf, -logq))

@@ -1,0 +1,94 @@
+"""A family's law above a threshold, for one set of parameters or a mix of them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from opscale._typing import Array
+from opscale.severity.distribution import Distribution
+from opscale.severity.family import Family, invert
+
+
+class Parametric(Distribution):
+    """A mix of one family's laws, each conditional on being at or above ``threshold``.
+
+    ``shares`` are the components' shares of the losses above the threshold.
+    """
+
+    def __init__(
+        self, family: Family, eta: Sequence[Any], threshold: float = 0.0, shares: Any = None
+    ) -> None:
+        rows = np.column_stack(np.broadcast_arrays(*map(np.atleast_1d, eta))).astype(float)
+        distinct, groups = np.unique(rows, axis=0, return_inverse=True)
+        totals = np.bincount(groups.ravel(), shares)
+        self._family, self._threshold = family, float(threshold)
+        self._eta = distinct[totals > 0].T
+        self._shares = totals[totals > 0] / totals.sum()
+        self._t = np.log(threshold) if threshold else -np.inf
+        with np.errstate(all="ignore"):
+            self._above = family.above(np.full(len(self._shares), self._t), *self._eta)
+
+    def __repr__(self) -> str:
+        mix = f", mixed over {len(self._shares)} cells" if len(self._shares) > 1 else ""
+        above = f" above {self._threshold:,g}" if self._threshold else ""
+        return f"<{self._family.name} distribution{above}{mix}>"
+
+    def _mixed(self, hook: Callable[..., Array], y: Array) -> Array:
+        if len(self._shares) == 1:
+            return hook(y, *self._eta) - self._above
+        offset = np.log(self._shares) - self._above
+        parts = np.array_split(y.ravel(), 1 + y.size * len(offset) // 1_000_000)
+        sums = [special.logsumexp(hook(p[:, None], *self._eta) + offset, axis=1) for p in parts]
+        return np.concatenate(sums).reshape(y.shape)
+
+    def _logpdf(self, x: Array) -> Array:
+        y = np.log(x)
+        return np.where(x >= self._threshold, self._mixed(self._family.logpdf, y) - y, -np.inf)
+
+    def _logsf(self, x: Array) -> Array:
+        return self._logsf_of_log(np.log(x))
+
+    def _logsf_of_log(self, y: Array) -> Array:
+        return np.where(y > self._t, self._mixed(self._family.logsf, y), 0.0)
+
+    def _isf(self, logq: Array) -> Array:
+        top = np.argmax(self._shares)
+        y = self._family.quantile(logq + self._above[top], *self._eta[:, top])
+        if len(self._shares) > 1:
+            y = invert(self._logsf_of_log, logq, np.where(np.isfinite(y), y, 0.0))
+        amounts = np.maximum(np.exp(y), self._threshold)
+        return np.where(logq < 0, amounts, self._threshold) if self._threshold else amounts
+
+    def _rvs(self, count: int, rng: np.random.Generator) -> Array:
+        part: Any = (
+            0 if len(self._shares) == 1 else rng.choice(len(self._shares), count, p=self._shares)
+        )
+        logq = self._above[part] - rng.standard_exponential(count)
+        return np.maximum(np.exp(self._family.quantile(logq, *self._eta[:, part])), self._threshold)
+
+    def mean(self) -> float:
+        """The mean, which may be infinite."""
+        if not np.all(self._family.finite_mean(*self._eta)):
+            return np.inf
+        with np.errstate(all="ignore"):
+            closed = self._family.log_tail_mean(np.full(len(self._shares), self._t), *self._eta)
+            if closed is not None and np.isfinite(closed).all():
+                return float(self._shares @ np.exp(closed - self._above))
+            return self._integrated_mean()
+
+    def _integrated_mean(self) -> float:
+        from scipy.integrate import tanhsinh
+
+        # The survival function is integrated in logs, in pieces between its own quantiles.
+        knots = np.log(self._isf(-np.geomspace(1e-6, 600, 24)))
+        knots = np.unique(np.r_[self._t, knots[np.isfinite(knots)], np.inf])
+
+        def integrand(y: Array) -> Array:
+            return np.fmax(y + self._logsf_of_log(y), -1e300)
+
+        pieces = tanhsinh(integrand, knots[:-1], knots[1:], log=True, rtol=np.log(1e-11))
+        return self._threshold + float(np.nansum(np.exp(pieces.integral.real)))

@@ -1,0 +1,1 @@
+"""The study file, its runner, the report and the command line."""
