@@ -121,6 +121,31 @@ def differenced(function: Callable[..., Array], *args: Any, step: float = 1e-3) 
     return compose(args, centre, first, second)
 
 
+def log_sum(terms: Any) -> Any:
+    """The log of the sum of ``exp(terms)`` along the last axis, as a quadrature needs."""
+    values = value_of(terms)
+    top = values.max(axis=-1, keepdims=True)
+    shares = np.exp(values - top)
+    total = shares.sum(axis=-1, keepdims=True)
+    value = (top + np.log(total))[..., 0]
+    if not isinstance(terms, Jet):
+        return value
+    shares /= total
+
+    def mean(x: Any) -> Array:
+        return np.einsum("...k,...k->...", shares, np.broadcast_to(x, shares.shape))
+
+    first = {i: mean(slope) for i, slope in terms.first.items()}
+    centred = {i: slope - first[i][..., None] for i, slope in terms.first.items()}
+    second = {
+        (i, j): mean(centred[i] * centred[j] + terms.second.get((i, j), 0.0))
+        for i in first
+        for j in first
+        if i <= j
+    }
+    return Jet(value, first, second)
+
+
 def inverse_mills(index: Array) -> Array:
     """The normal density over its distribution function, accurate far into both tails."""
     return np.sqrt(2 / np.pi) / special.erfcx(-index / np.sqrt(2))

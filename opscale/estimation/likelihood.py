@@ -30,6 +30,8 @@ class Block:
     @classmethod
     def of(cls, matrix: Array) -> Block:
         """Orthonormalise a matrix of full column rank."""
+        if matrix.shape[1] == 1 and (matrix == 1).all():
+            return cls.constant(len(matrix))
         inverse = np.linalg.inv(np.linalg.qr(matrix, mode="r") / np.sqrt(len(matrix)))
         return cls(matrix @ inverse, inverse)
 
@@ -40,6 +42,8 @@ class Block:
 
     def take(self, rows: Array) -> Block:
         """The same coordinates on a resample of the rows."""
+        if self.basis.strides[0] == 0:
+            return Block.constant(len(np.arange(len(self.basis))[rows]))
         return Block(self.basis[rows], self.to_coefficients)
 
 
@@ -96,6 +100,10 @@ class Likelihood:
         """The coefficients of each predictor at a point of the search."""
         return [b.to_coefficients @ x[p] for b, p in zip(self.blocks, self.parts, strict=True)]
 
+    def point(self, coefficients: Array) -> Array:
+        """The point of the search that has these coefficients."""
+        return np.linalg.solve(self.to_coefficients, coefficients)
+
     def nearest(self, predictors: Sequence[Any]) -> Array:
         """The point whose predictors come closest to the given numbers or arrays."""
         n = len(self.weights)
@@ -148,3 +156,15 @@ class Likelihood:
         """Climb from a point, usually one given by `nearest`."""
         optimum = maximise(self, start, **options)
         return Maximum(self, optimum.x, optimum.value, optimum.hessian, optimum.converged)
+
+    def maximise_across(self, start: Array, fixed: Array, **options: Any) -> Maximum:
+        """Climb from a point while ``fixed @ x`` stays as it is there."""
+        free = np.linalg.svd(fixed[None])[2][1:].T
+
+        def objective(step: Array) -> tuple[float, Array, Array]:
+            value, gradient, hessian = self(start + free @ step)
+            return value, gradient @ free, free.T @ hessian @ free
+
+        optimum = maximise(objective, np.zeros(self.size - 1), **options)
+        x = start + free @ optimum.x
+        return Maximum(self, x, optimum.value, optimum.hessian, optimum.converged)

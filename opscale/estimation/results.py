@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -13,7 +13,7 @@ from scipy import special
 
 from opscale._typing import Array
 from opscale.data.checks import check_number
-from opscale.errors import OpscaleWarning
+from opscale.errors import InputError, OpscaleWarning
 from opscale.estimation.summary import Summary, summarise
 
 if TYPE_CHECKING:
@@ -92,6 +92,36 @@ class Coefficients:
         ]
         table = pd.DataFrame(rows, index=self.index).rename(columns={"value": "estimate"})
         return table[["estimate", "se", "pvalue", "lower", "upper"]]
+
+    def root(self) -> Array:
+        """A matrix whose columns are independent steps of one standard error."""
+        if not np.isfinite(self.covariance).all():
+            raise InputError(
+                "This fit has no finite standard errors, so its uncertainty cannot be carried "
+                "further. Read its warnings."
+            )
+        # Correlations have no units, so neither do the steps.
+        se = np.sqrt(np.diag(self.covariance))
+        sizes, axes = np.linalg.eigh(self.covariance / np.outer(*[np.where(se > 0, se, 1)] * 2))
+        return se[:, None] * (axes * np.sqrt(np.maximum(sizes, 0))) @ axes.T
+
+    def draws(self, count: int, rng: np.random.Generator) -> Array:
+        """Rows of coefficients from their sampling distribution, a multivariate t."""
+        steps = rng.standard_normal((count, len(self.values)))
+        if np.isfinite(df := self.df.min()):
+            steps /= np.sqrt(rng.chisquare(df, (count, 1)) / df)
+        return self.values + steps @ self.root().T
+
+    def half_width(self, function: Callable[[Array], Array], level: float) -> Array | float:
+        """Half the interval of each value of a smooth function, by the delta method."""
+        critical = critical_value(self.df.min(), level)
+        if not np.isfinite(self.covariance).all():
+            return np.nan if np.isnan(self.covariance).any() else np.inf
+        variance = sum(
+            ((function(self.values + step) - function(self.values - step)) / 2e-3) ** 2
+            for step in 1e-3 * self.root().T
+        )
+        return critical * np.sqrt(variance)
 
     def estimate(self, value: float, gradient: Array, level: float = 0.95) -> Estimate:
         """A function of the coefficients, by the delta method."""

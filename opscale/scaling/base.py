@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, Generic, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from opscale._typing import Array
+from opscale._typing import Array, Seed
 from opscale.data.banks import check_banks, with_covariates
 from opscale.data.checks import numbers, refuse_rows
 from opscale.data.table import check_losses, thresholds_of, weights_of
@@ -19,6 +19,8 @@ from opscale.estimation.design import Design, build_design, check_references
 from opscale.estimation.grammar import parse
 from opscale.estimation.model import Model
 from opscale.estimation.results import Estimate, RegressionFit
+from opscale.scaling.bootstrap import Bootstrap, bootstrap
+from opscale.scaling.refitting import Refitter
 from opscale.scaling.target import Target, TargetLike, read_target
 
 if TYPE_CHECKING:
@@ -168,6 +170,56 @@ class ScalingFit(RegressionFit):
         """
         return self._effect(self._size_column(column), level, in_logs=True)
 
+    def factors(
+        self,
+        losses: pd.DataFrame,
+        target: TargetLike,
+        banks: pd.DataFrame | None = None,
+        *,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """The factor by which `scale` multiplies each loss, with its interval.
+
+        Parameters
+        ----------
+        losses, target, banks
+            As in `scale`.
+        level : float, default 0.95
+            The coverage of the intervals, which come from the delta method in logs.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Columns ``factor``, ``lower`` and ``upper``, with the index of ``losses``.
+        """
+        logs = self._log_factors(losses, target, banks)
+        return self._interval(logs, level, "factor", losses.index)
+
+    def bootstrap(
+        self, replicates: int = 200, *, seed: Seed = 0, workers: int | None = None
+    ) -> Bootstrap:
+        """Refit every stage of the model on resamples of whole banks.
+
+        Without a ``bank`` column single losses are resampled. A choice of family or of terms
+        that was made once is not made again.
+
+        Parameters
+        ----------
+        replicates : int, default 200
+            The number of resamples.
+        seed : int, default 0
+            The result depends on it, and not on ``workers``.
+        workers : int, optional
+            The number of processes. By default joblib's, which is one.
+
+        Returns
+        -------
+        Bootstrap
+            With ``params``, ``bse``, ``conf_int()``, ``elasticity()``, ``factors()`` and
+            ``quantiles()``.
+        """
+        return bootstrap(self, replicates, seed, workers)
+
     def plot(self) -> Figure:
         """The residuals against size, and their normal QQ plot."""
         from opscale.estimation.plotting import residual_plot
@@ -189,6 +241,47 @@ class ScalingFit(RegressionFit):
     @abstractmethod
     def _residuals(self) -> Array:
         """The fitted losses' residuals, which are standard normal if the model holds."""
+
+    def _settled(self) -> ScalingModel[Any]:
+        """The model, with every automatic choice fixed as it was made for this fit."""
+        return self.model
+
+    def _refitter(self) -> Refitter:
+        return Refitter(self)
+
+    def _with_values(self, values: Array) -> Self:
+        """The same fit with other coefficients."""
+        return replace(self, _coefficients=replace(self._coefficients, values=values))
+
+    def _draws(self, count: int, rng: np.random.Generator) -> list[Self]:
+        """Fits whose coefficients are drawn from the estimates' sampling distribution."""
+        return [self._with_values(values) for values in self._coefficients.draws(count, rng)]
+
+    def _interval(
+        self, logs: Callable[[Any], Array], level: float, name: str, index: pd.Index
+    ) -> pd.DataFrame:
+        """Positive figures with their intervals, from their logs as a function of a fit."""
+        centre = logs(self)
+        half = self._coefficients.half_width(lambda values: logs(self._with_values(values)), level)
+        table = pd.DataFrame({name: centre, "lower": centre - half, "upper": centre + half}, index)
+        with np.errstate(over="ignore"):
+            return np.exp(table)
+
+    def _log_factors(
+        self, losses: pd.DataFrame, target: TargetLike, banks: pd.DataFrame | None
+    ) -> Callable[[Any], Array]:
+        table = self._prepared(losses, banks)
+        source, moved = map(self._matrices, (table, self._target(target, table).applied_to(table)))
+        amounts = table["amount"].to_numpy()
+        return lambda fit: np.log(fit._move(amounts, source, moved, table) / amounts)
+
+    def _log_quantiles(
+        self, target: TargetLike, levels: Sequence[float], threshold: float, mix: Any
+    ) -> tuple[Callable[[Any], Array], pd.Index]:
+        raise InputError(
+            f"{type(self.model).__name__} gives no distribution, so it has no quantiles. Use "
+            "TruncatedRegression or GAMLSS."
+        )
 
     def _log_typical(self, matrices: Matrices) -> Array:
         return self._predictor("location", matrices)
@@ -263,11 +356,21 @@ class ScalingFit(RegressionFit):
             below, above = (self._matrices(self._losses.assign(**{column: v})) for v in (low, high))
         return below, above, weights_of(self._losses) / len(values) / np.where(width, width, np.inf)
 
-    def _effect(self, column: str, level: float, in_logs: bool) -> Estimate:
+    def _effect_gradient(self, column: str, in_logs: bool) -> Array:
+        """The mean effect of a column on the log loss, as a combination of the coefficients."""
         below, above, weights = self._nudged(column, in_logs)
         gradient = np.zeros(len(self._coefficients.values))
         at = self._coefficients.positions("location", self._designs["location"].terms)
         gradient[at] = weights @ (above["location"] - below["location"])
+        return gradient
+
+    def _elasticity_of(self, column: str | None) -> Callable[[Any], float]:
+        """The elasticity as a function of a fit that differs only in its coefficients."""
+        below, above, weights = self._nudged(self._size_column(column), in_logs=True)
+        return lambda fit: float(weights @ (fit._log_typical(above) - fit._log_typical(below)))
+
+    def _effect(self, column: str, level: float, in_logs: bool) -> Estimate:
+        gradient = self._effect_gradient(column, in_logs)
         value = float(gradient @ self._coefficients.values)
         return self._coefficients.estimate(value, gradient, level)
 

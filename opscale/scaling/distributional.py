@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -50,9 +50,45 @@ class DistributionalFit(ScalingFit):
         -------
         Distribution
         """
-        threshold = check_number("threshold", threshold, 0, closed=True)
-        cells, shares = self._cells(target, threshold, mix)
-        return self._law(self._matrices(cells), threshold, shares)
+        return self._law_of(target, threshold, mix)(self)
+
+    def quantiles(
+        self,
+        target: TargetLike,
+        levels: Sequence[float] = (0.5, 0.9, 0.99, 0.999),
+        *,
+        threshold: float = 0.0,
+        mix: Mix = None,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """Quantiles of a single loss at the target, with intervals.
+
+        The intervals cover the uncertainty of the coefficients, by the delta method in logs.
+        They describe a typical bank like the target, not the target's own bank effect.
+
+        Parameters
+        ----------
+        target, threshold, mix
+            As in `distribution`.
+        levels : sequence of float
+            The quantiles' levels.
+        level : float, default 0.95
+            The coverage of the intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Columns ``quantile``, ``lower`` and ``upper``, indexed by level.
+        """
+        logs, index = self._log_quantiles(target, levels, threshold, mix)
+        return self._interval(logs, level, "quantile", index)
+
+    def _log_quantiles(
+        self, target: TargetLike, levels: Sequence[float], threshold: float, mix: Any
+    ) -> tuple[Callable[[Any], Array], pd.Index]:
+        chances = np.array([check_number("A level", p, 0, 1) for p in np.ravel(levels).tolist()])
+        law = self._law_of(target, threshold, mix)
+        return lambda fit: np.log(law(fit).isf(1 - chances)), pd.Index(chances, name="level")
 
     @property
     @abstractmethod
@@ -70,26 +106,51 @@ class DistributionalFit(ScalingFit):
         """The log chance that a loss is at or above its threshold."""
         return self._family.above(logs(thresholds), *self._eta(matrices, thresholds))
 
+    def _log_reported(self, matrices: Matrices, thresholds: Array) -> Array:
+        """The log chance that a loss is at or above its threshold and is reported."""
+        return self._log_recorded(matrices, thresholds)
+
+    def _law_of(
+        self, target: TargetLike, threshold: float, mix: Mix
+    ) -> Callable[[Any], Distribution]:
+        """`distribution` as a function of a fit that differs only in its coefficients."""
+        threshold = check_number("threshold", threshold, 0, closed=True)
+        _, matrices, shares = self._mixture(target, threshold, mix)
+        return lambda fit: fit._law(matrices, threshold, shares(fit))
+
     def _cells(self, target: TargetLike, threshold: float, mix: Mix) -> tuple[pd.DataFrame, Array]:
         """Rows of covariates at the target, and their shares of its losses above a threshold."""
+        cells, _, shares = self._mixture(target, threshold, mix)
+        return cells, shares(self)
+
+    def _mixture(
+        self, target: TargetLike, threshold: float, mix: Mix
+    ) -> tuple[pd.DataFrame, Matrices, Callable[[Any], Array]]:
         where = self._target(target, self._losses)
         left_open = [name for name in self._columns() if name not in where.columns]
         if mix is not None:
             table = _mix_table(mix, left_open)
             require_columns(table, left_open, "the mix", "Name it there or in the target.")
-            return where.applied_to(table), weights_of(table)
+            cells = where.applied_to(table)
+            return cells, self._matrices(cells), lambda fit: weights_of(table)
         if not left_open:
-            return where.values, np.ones(len(where.values))
-        # Each fitted loss stands for all those of its kind that fell below its own threshold.
+            return (
+                where.values,
+                self._matrices(where.values),
+                lambda fit: np.ones(len(where.values)),
+            )
         cells = where.applied_to(self._losses)
-        with collect(quiet=True):
-            ratio = self._log_recorded(self._matrices(cells), np.full(len(cells), threshold))
-        ratio = ratio - self._log_recorded(
-            self._matrices(self._losses), thresholds_of(self._losses)
-        )
-        weights = self._weights(self._losses)
-        weights = weights_of(self._losses) if weights is None else weights
-        return cells, weights * np.exp(ratio - ratio.max())
+        there, here = self._matrices(cells), self._matrices(self._losses)
+
+        def shares(fit: DistributionalFit) -> Array:
+            # Each fitted loss stands for all those of its kind that went unrecorded.
+            ratio = fit._log_recorded(there, np.full(len(cells), threshold))
+            ratio = ratio - fit._log_recorded(here, thresholds_of(self._losses))
+            weights = fit._weights(self._losses)
+            weights = weights_of(self._losses) if weights is None else weights
+            return weights * np.exp(ratio - ratio.max())
+
+        return cells, there, shares
 
     def _log_exceedance(self) -> Array:
         """The log chance of a larger loss than each fitted one, given that it is recorded."""

@@ -1,0 +1,165 @@
+"""The bootstrap over banks, through every stage of a scaling model."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from opscale._typing import Array, Seed
+from opscale.data.checks import check_count, check_number
+from opscale.errors import InferenceWarning, InputError, collect, warn
+from opscale.estimation.covariance import FEW_BANKS
+from opscale.estimation.resampling import replicate
+from opscale.estimation.results import Estimate, Result
+from opscale.estimation.summary import Summary, summarise
+from opscale.scaling.target import TargetLike
+
+if TYPE_CHECKING:
+    from opscale.scaling.base import ScalingFit
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Bootstrap(Result):
+    """A scaling model refitted on resamples of its banks. Intervals are percentile intervals.
+
+    Attributes
+    ----------
+    fits : tuple of ScalingFit
+        The fit with each draw's coefficients, for any statistic of your own. A coefficient
+        that a draw cannot determine, such as that of an absent level, keeps its estimate.
+    failed : int
+        The number of draws that could not be fitted.
+    """
+
+    fits: tuple[ScalingFit, ...]
+    failed: int
+    _fit: ScalingFit
+    _values: Array
+
+    @property
+    def params(self) -> pd.DataFrame:
+        """The coefficients, a row for each draw, with NaN where it cannot determine one."""
+        return pd.DataFrame(self._values.copy(), columns=self._fit._coefficients.index)
+
+    @property
+    def bse(self) -> pd.Series:
+        """The bootstrap standard errors."""
+        return self.params.std().rename("se")
+
+    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
+        """Intervals for the coefficients, in columns ``lower`` and ``upper``."""
+        return self.params.quantile(_ends(level)).T.set_axis(["lower", "upper"], axis=1)
+
+    def elasticity(self, column: str | None = None, level: float = 0.95) -> Estimate:
+        """The size elasticity, as `ScalingFit.elasticity` defines it, with its interval."""
+        effect = self._fit._elasticity_of(column)
+        draws = pd.Series([effect(fit) for fit in self.fits])
+        beyond = min((draws <= 0).sum(), (draws >= 0).sum())
+        return Estimate(
+            effect(self._fit),
+            float(draws.std()),
+            *map(float, draws.quantile(_ends(level))),
+            pvalue=float(min(1, 2 * (1 + beyond) / (1 + len(draws)))),
+        )
+
+    def factors(
+        self,
+        losses: pd.DataFrame,
+        target: TargetLike,
+        banks: pd.DataFrame | None = None,
+        *,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """Each loss's scaling factor with its interval. See `ScalingFit.factors`."""
+        logs = self._fit._log_factors(losses, target, banks)
+        return self._interval(logs, level, "factor", losses.index)
+
+    def quantiles(
+        self,
+        target: TargetLike,
+        levels: Sequence[float] = (0.5, 0.9, 0.99, 0.999),
+        *,
+        threshold: float = 0.0,
+        mix: Any = None,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """The target's quantiles with their intervals. See `DistributionalFit.quantiles`."""
+        logs, index = self._fit._log_quantiles(target, levels, threshold, mix)
+        return self._interval(logs, level, "quantile", index)
+
+    def summary(self) -> Summary:
+        """Each coefficient with both standard errors and its bootstrap interval."""
+        table = self.conf_int().set_axis(["2.5%", "97.5%"], axis=1)
+        table.insert(0, "estimate", self._fit.params)
+        table.insert(1, "analytic se", self._fit.bse)
+        table.insert(2, "bootstrap se", self.bse)
+        count = len(self.fits)
+        # The standard error of a sample quantile, for a roughly normal statistic.
+        end = np.sqrt(0.025 * 0.975 / count * 2 * np.pi) * np.exp(special.ndtri(0.975) ** 2 / 2)
+        facts = {
+            "Resampled": "banks" if "bank" in self._fit._losses else "single losses",
+            "Draws": count,
+            "Draws that failed": self.failed,
+            "Simulation error of a standard error": f"{(2 * count) ** -0.5:.1%} of it",
+            "Simulation error of an interval's end": f"{end:.2f} standard errors",
+        }
+        tables = {name: table.loc[name] for name in table.index.unique("equation")}
+        return summarise(f"Bootstrap: {self._fit._title()}", facts, tables, (), self.warnings)
+
+    def _interval(
+        self, logs: Callable[[Any], Array], level: float, name: str, index: pd.Index
+    ) -> pd.DataFrame:
+        lower, upper = np.quantile([logs(fit) for fit in self.fits], _ends(level), axis=0)
+        return np.exp(pd.DataFrame({name: logs(self._fit), "lower": lower, "upper": upper}, index))
+
+
+def _ends(level: float) -> list[float]:
+    tail = (1 - check_number("level", level, 0, 1)) / 2
+    return [tail, 1 - tail]
+
+
+def bootstrap(fit: ScalingFit, replicates: int, seed: Seed, workers: int | None) -> Bootstrap:
+    """Refit a model on resamples of its banks."""
+    check_count("replicates", replicates, 2)
+    refitter = fit._refitter()
+    count = len(refitter.units.names)
+    if count < 2:
+        raise InputError(
+            "A bootstrap over banks needs several banks. Remove the 'bank' column to resample "
+            "single losses."
+        )
+    values = np.array(replicate(refitter, replicates, seed, workers=workers, progress="Bootstrap"))
+    values = values[~np.isnan(values).all(axis=1)]
+    failed = replicates - len(values)
+    if len(values) < 2:
+        raise InputError(
+            f"Only {len(values)} of {replicates} resamples could be fitted. Read the fit's "
+            "warnings, and use a simpler model or more data."
+        )
+    with collect() as doubts:
+        if failed:
+            warn(
+                InferenceWarning(
+                    f"{failed} of {replicates} resamples could not be fitted and are left out, so "
+                    "the intervals may be too narrow. Merge rare levels or simplify the model."
+                )
+            )
+        if "bank" in fit._losses and count < FEW_BANKS:
+            warn(
+                InferenceWarning(
+                    f"The bootstrap draws from only {count} banks, so its intervals tend to be too "
+                    "narrow. Read them as optimistic, and look at fit.sensitivity()."
+                )
+            )
+    return Bootstrap(
+        fits=tuple(map(refitter.as_fit, values)),
+        failed=failed,
+        warnings=tuple(doubts),
+        _fit=fit,
+        _values=values,
+    )

@@ -1,0 +1,121 @@
+"""Refitting a scaling model on some of its own rows, with its designs built once."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from opscale._typing import Array
+from opscale.data.banks import bank_names
+from opscale.errors import InputError
+from opscale.estimation.design import independent_columns
+from opscale.estimation.resampling import draw_counts
+
+if TYPE_CHECKING:
+    from opscale.scaling.base import ScalingFit
+
+
+@dataclass(frozen=True)
+class Units:
+    """What a bootstrap draws: banks, or single losses where there is no ``bank`` column.
+
+    ``of_losses`` and ``of_banks`` number the unit of each row of the two tables.
+    """
+
+    names: Array
+    of_losses: Array
+    of_banks: Array | None = None
+
+    @classmethod
+    def of(cls, losses: pd.DataFrame, banks: pd.DataFrame | None = None) -> Units:
+        """Number the units in a way that the order of rows cannot change."""
+        if "bank" not in losses:
+            ranks = [pd.factorize(losses[name].astype(str), sort=True)[0] for name in losses]
+            order = np.lexsort([*ranks, losses["amount"].to_numpy()])
+            return cls(np.arange(len(losses)), np.argsort(order))
+        both = np.r_[bank_names(losses), [] if banks is None else bank_names(banks)]
+        codes, names = pd.factorize(both, sort=True)
+        return cls(names, codes[: len(losses)], None if banks is None else codes[len(losses) :])
+
+    def draw(self, rng: np.random.Generator) -> Array:
+        """How often each unit is in a bootstrap sample."""
+        return draw_counts(rng, len(self.names))
+
+
+def repeated(table: pd.DataFrame, units: Array, counts: Array) -> tuple[pd.DataFrame, Array]:
+    """Each unit's rows as often as it was drawn, with their positions. Each copy is a new bank."""
+    times = counts[units]
+    rows = np.repeat(np.arange(len(table)), times)
+    sample = table.iloc[rows].reset_index(drop=True)
+    if "bank" in table:
+        copy = np.arange(len(rows)) - np.repeat(np.cumsum(times) - times, times)
+        sample["bank"] = (np.cumsum(counts) - counts)[units[rows]] + copy
+    return sample, rows
+
+
+class Refitter:
+    """Refits a fit's model on a resample, and gives the coefficients in the fit's own order.
+
+    A coefficient that the resample cannot determine is NaN. A model with several stages, or
+    with a faster way, overrides `refit` and returns its own class from ``_refitter``.
+    """
+
+    def __init__(self, fit: ScalingFit, *, every_bank: bool = False) -> None:
+        self.fit = fit
+        self.units = Units.of(fit._losses, fit._banks if every_bank else None)
+        self.matrices = fit._matrices(fit._losses)
+
+    def __call__(self, rng: np.random.Generator) -> Array:
+        """One bootstrap draw."""
+        return self.attempt(self.units.draw(rng))
+
+    def attempt(self, counts: Array) -> Array:
+        """`refit`, with NaN throughout if the resample cannot be fitted."""
+        try:
+            values = self.refit(counts)
+        except (InputError, np.linalg.LinAlgError):
+            values = None
+        return np.full(len(self.fit._coefficients.names), np.nan) if values is None else values
+
+    def refit(self, counts: Array) -> Array | None:
+        """The coefficients when each unit is taken ``counts`` times."""
+        table, rows = repeated(self.fit._losses, self.units.of_losses, counts)
+        return self.on_rows(table, rows)
+
+    def on_rows(self, table: pd.DataFrame, rows: Array) -> Array | None:
+        """The coefficients on a table whose covariates are those of the fitted ``rows``."""
+        from opscale.scaling.base import Sample
+
+        designs, matrices, unknown = {}, {}, set()
+        for name, design in self.fit._designs.items():
+            matrix = self.matrices[name][rows]
+            if len(matrix) <= matrix.shape[1]:
+                return None
+            kept, aliased = independent_columns(matrix, list(range(matrix.shape[1])))
+            # Without its reference level, a factor's other terms would change their meaning.
+            for combination in aliased.values():
+                unknown |= {design.terms[kept[i]] for i in np.flatnonzero(abs(combination) > 1e-6)}
+            designs[name] = replace(design, terms=tuple(design.terms[i] for i in kept), aliased={})
+            matrices[name] = matrix[:, kept]
+        model = replace(self.fit._settled(), cov="classical")
+        return self.aligned(model._fit(Sample(table, None, designs, matrices)), unknown)
+
+    def aligned(self, other: Any, unknown: Any = ()) -> Array | None:
+        """Another fit's coefficients under this fit's names, or None if it did not converge."""
+        if not other.converged:
+            return None
+        found = dict(zip(other._coefficients.names, other._coefficients.values, strict=True))
+        return np.array(
+            [
+                np.nan if name[1] in unknown else found.get(name, np.nan)
+                for name in self.fit._coefficients.names
+            ]
+        )
+
+    def as_fit(self, values: Array) -> ScalingFit:
+        """The fit with these coefficients, and its own in place of any that are NaN."""
+        own = self.fit._coefficients.values
+        return self.fit._with_values(np.where(np.isnan(values), own, values))
