@@ -18,9 +18,23 @@ class Family(ABC):
     Every hook takes the log amount ``y`` and the parameters ``eta`` on an unbounded scale, and
     broadcasts. `logpdf` and `logsf` are also handed jets for ``eta``, which gives the optimiser
     exact derivatives, so they use only the functions that `opscale.estimation.jets` knows.
+
+    A family in the registry also has `parameters`, `natural`, `unbounded` and `starts`. If it is
+    `scalable`, ``eta[0]`` is a log scale: a change of currency unit adds to it and to nothing else.
     """
 
     name: ClassVar[str]
+    parameters: ClassVar[tuple[str, ...]]
+    """The names of the parameters that users see."""
+    natural: Callable[..., tuple[Any, ...]]
+    """``natural(*eta)``: those parameters. It is handed jets too."""
+    unbounded: Callable[..., tuple[Any, ...]]
+    """``unbounded(*parameters)``: the inverse of `natural`, not finite outside their range."""
+    starts: Callable[[float, float], list[tuple[float, ...]]]
+    """``starts(mean, sd)``: values of ``eta`` to climb from, given the log amounts' moments."""
+    scalable: ClassVar[bool] = True
+    on_logs: ClassVar[bool] = False
+    """Whether ``eta[1]`` is the log of a spread of the log amount about ``eta[0]``."""
     logpdf: Callable[..., Any]
     """``logpdf(y, *eta)``: the log density of the log amount."""
     logsf: Callable[..., Any]
@@ -35,6 +49,14 @@ class Family(ABC):
     def log_tail_mean(self, t: Array, *eta: Any) -> Array | None:
         """The log of ``E[X; log X > t]`` in closed form, or None to integrate."""
         return None
+
+    def to_search(self, *eta: Any) -> tuple[Any, ...]:
+        """Coordinates in which a truncated likelihood's ridge is straight, for amounts near 1."""
+        return eta
+
+    def from_search(self, *x: Any) -> tuple[Any, ...]:
+        """The inverse of `to_search`. It is handed jets too."""
+        return x
 
     def above(self, t: Array, *eta: Any) -> Any:
         """`logsf` at log thresholds, of which some may be minus infinity."""
@@ -52,6 +74,8 @@ class Family(ABC):
 
 class LocationSpread(Family):
     """A family whose log amount is a location plus ``exp(spread)`` times standard noise."""
+
+    on_logs = True
 
     @abstractmethod
     def noise_logpdf(self, z: Any) -> Any:
@@ -92,3 +116,28 @@ def invert(logsf: Callable[..., Array], logq: Array, guess: Array, *args: Any) -
     bracket = elementwise.bracket_root(gap, guess - 0.5, guess + 0.5, args=given).bracket
     root = elementwise.find_root(gap, bracket, args=given, tolerances={"xatol": 1e-15}).x
     return np.where(inside, root, np.where(logq >= 0, -np.inf, -logq))
+
+
+def polish(family: Family, logq: Array, guess: Array, *eta: Any) -> Array:
+    """A family's quantile by Newton's method from a close guess, and by `invert` if that fails."""
+    logq, y, *wide = np.broadcast_arrays(logq, guess, *eta)
+    inside = (logq < 0) & np.isfinite(logq)
+    with np.errstate(all="ignore"):
+        for _ in range(6):
+            logsf = family.logsf(y, *eta)
+            step = np.log(logsf / logq) * logsf * np.exp(logsf - family.logpdf(y, *eta))
+            y = y + step
+            unsettled = inside & ~(np.abs(step) < 1e-9 * np.maximum(1, np.abs(y)))
+            if not unsettled.any():
+                break
+    y = np.where(inside, y, np.where(logq >= 0, -np.inf, -logq))
+    if unsettled.any():
+        rest = [part[unsettled] for part in wide]
+        y[unsettled] = invert(family.logsf, logq[unsettled], rest[0], *rest)
+    return y
+
+
+def log1mexp(x: Array) -> Array:
+    """``log(1 - exp(x))``, accurate at both ends."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where(x > -0.7, np.log(-np.expm1(x)), np.log1p(-np.exp(x)))
