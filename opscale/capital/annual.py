@@ -1,20 +1,41 @@
-"""The annual loss of one frequency and one severity."""
+"""The annual loss of a frequency and a severity, by each method of compounding."""
 
 from __future__ import annotations
 
+from abc import abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
+from scipy import special
 
+from opscale._typing import Array, Seed
 from opscale.capital import fft
-from opscale.capital.counts import Count, as_count
+from opscale.capital.counts import as_count
+from opscale.capital.risk import Risk, check_severity, warn_of_infinite_mean
+from opscale.capital.simulation import independent_years, simulate
 from opscale.data.checks import check_number
-from opscale.errors import ConvergenceWarning, InputError, TailWarning, check_choice, collect, warn
+from opscale.errors import (
+    ConvergenceWarning,
+    InputError,
+    OpscaleWarning,
+    TailWarning,
+    check_choice,
+    collect,
+    warn,
+)
 from opscale.estimation.results import Result
 from opscale.estimation.summary import Summary, money, summarise
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_METHODS = ("fft", "monte-carlo", "single-loss", "single-loss-corrected")
 _TOLERANCE = 2e-5
+_FEW_YEARS = 50  # beyond a simulated quantile
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -24,57 +45,271 @@ class AnnualLoss(Result):
     Attributes
     ----------
     expected_loss : float
-        The mean, which is infinite if the severity's is.
+        The exact mean, which is infinite if the severity's is.
+    method : str
+        How the quantiles are computed.
     """
 
     expected_loss: float
-    _count: Count
-    _severity: Any
-    _grids: dict[float, tuple[fft.Lattice, float]] = field(default_factory=dict)
+    method: str
 
     def value_at_risk(self, level: float = 0.999) -> float:
         """The annual loss that is exceeded with chance ``1 - level``."""
-        return float(self._solved(level)[0].quantile(level))
+        return self._quantile(_checked(level))
 
     def expected_shortfall(self, level: float = 0.999) -> float:
         """The mean annual loss in the worst ``1 - level`` of years."""
-        quantile = self.value_at_risk(level)
-        beyond = self.expected_loss - self._solved(level)[0].limited_mean(quantile)
-        return quantile + max(beyond, 0.0) / (1 - level)
+        level = _checked(level)
+        return self._shortfall(level, level) if self.expected_loss < np.inf else np.inf
+
+    def unexpected_loss(self, level: float = 0.999) -> float:
+        """The value at risk less the expected loss. NaN if the expected loss is infinite."""
+        value = self.value_at_risk(level)
+        return value - self.expected_loss if self.expected_loss < np.inf else np.nan
 
     def error(self, level: float = 0.999) -> float:
-        """The relative change of the value at risk in the grid's last refinement."""
-        return self._solved(level)[1]
+        """The relative error that the method leaves in the value at risk.
+
+        For the FFT it is the change in the grid's last refinement, for a simulation the
+        standard error, and for a single-loss approximation its distance from the FFT. It says
+        nothing of the error in the frequency and the severity.
+        """
+        return self._error(_checked(level))
+
+    def interval(self, level: float = 0.999, *, confidence: float = 0.95) -> tuple[float, float]:
+        """The range in which the method leaves the value at risk.
+
+        For a simulation these are two order statistics, which cover it with at least the given
+        confidence. The other methods are not random, and give the value with its `error`.
+        """
+        return self._interval(_checked(level), check_number("confidence", confidence, 0, 1))
+
+    def table(self, levels: Sequence[float] = (0.95, 0.99, 0.999)) -> pd.DataFrame:
+        """The value at risk with its `interval`, and the other measures, a row for each level."""
+        rows = {
+            level: {
+                "value_at_risk": self.value_at_risk(level),
+                **dict(zip(("lower", "upper"), self.interval(level), strict=True)),
+                "expected_shortfall": self.expected_shortfall(level),
+                "expected_loss": self.expected_loss,
+                "unexpected_loss": self.unexpected_loss(level),
+            }
+            for level in np.atleast_1d(levels).tolist()
+        }
+        return pd.DataFrame.from_dict(rows, orient="index").rename_axis("level")
 
     def summary(self) -> Summary:
         """The 99.9% figures as text, which a notebook shows as a table."""
-        facts = {
-            "Losses a year": self._count.mean,
-            "Expected loss": money(self.expected_loss),
-            "Value at risk, 99.9%": money(self.value_at_risk()),
-            "Expected shortfall, 99.9%": money(self.expected_shortfall()),
-            "Relative numerical error": f"{self.error():.0e}",
-        }
-        return summarise("Annual loss", facts, warnings=self.warnings)
+        with collect(quiet=True) as doubts:
+            facts = {
+                "Method": self.method,
+                "Expected loss": money(self.expected_loss),
+                "Value at risk, 99.9%": money(self.value_at_risk()),
+                "Unexpected loss, 99.9%": money(self.unexpected_loss()),
+                "Expected shortfall, 99.9%": money(self.expected_shortfall()),
+            } | self._facts()
+            for doubt in self.warnings:
+                warn(doubt)
+        return summarise("Annual loss", facts, warnings=doubts)
+
+    def plot(self, level: float = 0.999) -> Figure:
+        """The chance of exceeding each annual loss, with the mean and the value at risk."""
+        from opscale.capital.plots import exceedance_plot
+
+        return exceedance_plot(self, _checked(level))
+
+    @abstractmethod
+    def _quantile(self, level: float) -> float: ...
+
+    @abstractmethod
+    def _shortfall(self, level: float, highest: float) -> float:
+        """The shortfall at any level up to ``highest``, whose grid may serve them all."""
+
+    @abstractmethod
+    def _error(self, level: float) -> float: ...
+
+    def _interval(self, level: float, confidence: float) -> tuple[float, float]:
+        value, error = self._quantile(level), self._error(level)
+        return value * max(1 - error, 0.0), value * (1 + error)
+
+    def _facts(self) -> dict[str, Any]:
+        return {"Relative numerical error": f"{self.error():.0e}"}
+
+    def _keep(self, doubt: OpscaleWarning) -> None:
+        # Levels are asked for after the result is made, so their doubts join it then.
+        if all(str(doubt) != str(other) for other in self.warnings):
+            object.__setattr__(self, "warnings", (*self.warnings, doubt))
+            warn(doubt)
+
+
+def _checked(level: float) -> float:
+    level = check_number("level", level, 0, 1)
+    if level > 1 - 0.99e-8:
+        raise InputError(f"The level {level!r} is too close to 1. Use 0.99999999 at most.")
+    return level
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Transformed(AnnualLoss):
+    """The total of independent risks, by the FFT."""
+
+    method: str = "fft"
+    _risks: tuple[Risk, ...]
+    _tolerance: float = _TOLERANCE
+    _grids: dict[float, tuple[fft.Lattice, float]] = field(default_factory=dict)
 
     def _solved(self, level: float) -> tuple[fft.Lattice, float]:
-        check_number("level", level, 0, 1)
         if level not in self._grids:
-            if level <= self._count.none:
-                return fft.Lattice(1e-300, np.ones(1), 1.0), 0.0
-            self._grids[level] = fft.refine(self._count, self._severity, level, _TOLERANCE)
+            self._grids[level] = fft.refine(self._risks, level, self._tolerance)
             error = self._grids[level][1]
-            if not error < 5 * _TOLERANCE:
-                warn(
+            if not error < 5 * self._tolerance:
+                self._keep(
                     ConvergenceWarning(
-                        f"The {level:.4%} quantile still moved by {error:.2%} on the finest grid. "
-                        "Trust it no further, or raise the threshold to lower the frequency."
+                        f"The {100 * level:g}% quantile still moved by {error:.2%} on the finest "
+                        "grid. Trust it no further, or raise the threshold to lower the frequency."
                     )
                 )
         return self._grids[level]
 
+    def _quantile(self, level: float) -> float:
+        return self._solved(level)[0].quantile(level)
 
-def compound(frequency: Any, severity: Any, method: str = "fft") -> AnnualLoss:
+    def _shortfall(self, level: float, highest: float) -> float:
+        grid = self._solved(highest)[0]
+        value = grid.quantile(level)
+        # The exact mean stands for all that lies beyond the grid.
+        return value + max(self.expected_loss - grid.limited_mean(value), 0.0) / (1 - level)
+
+    def _error(self, level: float) -> float:
+        return self._solved(level)[1]
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Simulated(AnnualLoss):
+    """The distribution of simulated years."""
+
+    method: str = "monte-carlo"
+    _totals: Array
+
+    def _rank(self, level: float) -> int:
+        years = len(self._totals)
+        rank = max(1, int(np.ceil(years * level - 1e-7)))
+        if years - rank < _FEW_YEARS and level > 0.5:
+            self._keep(
+                TailWarning(
+                    f"Only {years - rank} of the {years:,} simulated years lie beyond the "
+                    f"{100 * level:g}% quantile. Read its interval, and simulate at least "
+                    f"{round(_FEW_YEARS / (1 - level)):,} years."
+                )
+            )
+        return rank
+
+    def _quantile(self, level: float) -> float:
+        return float(self._totals[self._rank(level) - 1])
+
+    def _shortfall(self, level: float, highest: float) -> float:
+        tail = self._totals[self._rank(level) - 1 :]
+        return float(tail[0] + (tail - tail[0]).sum() / (len(self._totals) * (1 - level)))
+
+    def _interval(self, level: float, confidence: float) -> tuple[float, float]:
+        from scipy.stats import binom
+
+        # The number of years below the true quantile is binomial, whatever the distribution.
+        years, tail = len(self._totals), (1 - confidence) / 2
+        low, high = binom.ppf([tail, 1 - tail], years, level).astype(int)
+        return (
+            float(self._totals[low - 1]) if low else 0.0,
+            float(self._totals[high]) if high < years else np.inf,
+        )
+
+    def _error(self, level: float) -> float:
+        low, high = self._interval(level, 0.95)
+        value = self._quantile(level)
+        if not value:
+            return np.inf if high else 0.0
+        return (high - low) / (2 * float(special.ndtri(0.975)) * value)
+
+    def _facts(self) -> dict[str, Any]:
+        return {
+            "Simulated years": len(self._totals),
+            "Value at risk, 95% interval": " to ".join(map(money, self.interval())),
+        }
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class SingleLoss(AnnualLoss):
+    """Böcker and Klüppelberg's approximation: a bad year is one very large loss."""
+
+    _risk: Risk
+    _exact: Transformed
+
+    def _largest(self, level: float) -> float:
+        rate = self._risk.count.mean
+        return float(self._risk.isf((1 - level) / rate)) if rate > 1 - level else 0.0
+
+    def _capped(self, limit: float) -> float:
+        """The mean annual loss when each loss is capped."""
+        if not limit:
+            return 0.0
+        return self._risk.count.mean * float(self._risk.limited_mean(limit)(np.array(limit)))
+
+    def _others(self, largest: float) -> float:
+        """The mean of the other losses in the year of the large one."""
+        if self.method == "single-loss" or not largest:
+            return 0.0
+        mean = self.expected_loss if self.expected_loss < np.inf else self._capped(largest)
+        return (1 + self._risk.count.dispersion) * mean
+
+    def _quantile(self, level: float) -> float:
+        largest = self._largest(level)
+        if not np.isfinite(largest):
+            raise InputError("This quantile is beyond the range of numbers. Check the severity.")
+        return largest + self._others(largest)
+
+    def _shortfall(self, level: float, highest: float) -> float:
+        beyond = self.expected_loss - self._capped(self._largest(level))
+        return self._quantile(level) + max(beyond, 0.0) / (1 - level)
+
+    def _error(self, level: float) -> float:
+        value, exact = self._quantile(level), self._exact._quantile(level)
+        return abs(value / exact - 1) if exact else np.inf if value else 0.0
+
+    def _interval(self, level: float, confidence: float) -> tuple[float, float]:
+        low, high = sorted((self._quantile(level), self._exact._quantile(level)))
+        return low, high
+
+    def _facts(self) -> dict[str, Any]:
+        exact = money(self._exact.value_at_risk())
+        return {"Value at risk by the FFT": f"{exact}, from which this is {self.error():.1%} off"}
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Comonotonic(AnnualLoss):
+    """The total of perfectly dependent annual losses, whose quantiles add."""
+
+    method: str = "sum of the cells"
+    _parts: tuple[AnnualLoss, ...]
+
+    def _quantile(self, level: float) -> float:
+        return sum(part._quantile(level) for part in self._parts)
+
+    def _shortfall(self, level: float, highest: float) -> float:
+        return sum(part._shortfall(level, highest) for part in self._parts)
+
+    def _error(self, level: float) -> float:
+        off = sum(part._quantile(level) * part._error(level) for part in self._parts)
+        return off / self._quantile(level) if off else 0.0
+
+
+def compound(
+    frequency: Any,
+    severity: Any,
+    method: str = "fft",
+    *,
+    years: int | None = None,
+    seed: Seed = 0,
+    workers: int | None = None,
+) -> AnnualLoss:
     """The annual loss from a frequency and a severity that refer to the same threshold.
 
     Parameters
@@ -83,34 +318,39 @@ def compound(frequency: Any, severity: Any, method: str = "fft") -> AnnualLoss:
         A number is the mean of a Poisson count.
     severity : Distribution or frozen SciPy distribution
         The law of one loss.
-    method : {"fft"}
-        The grid is chosen and refined for each level that is asked for.
+    method : {"fft", "monte-carlo", "single-loss", "single-loss-corrected"}
+        The FFT chooses and refines its grid for each level that is asked for. The single-loss
+        approximation takes a bad year to be one large loss; its corrected form adds the mean
+        of that year's other losses.
+    years : int, default 1,000,000
+        The number of years that ``"monte-carlo"`` simulates.
+    seed, workers
+        For ``"monte-carlo"``, whose result does not depend on the number of workers.
 
     Returns
     -------
     AnnualLoss
         With ``value_at_risk(level)``, ``expected_shortfall(level)`` and ``expected_loss``.
+
+    Warns
+    -----
+    TailWarning
+        If the severity has no finite mean, or few simulated years lie beyond a quantile.
     """
-    check_choice("method", method, ("fft",))
-    count = as_count(frequency)
-    if not all(hasattr(severity, name) for name in ("sf", "isf", "mean", "support")):
-        raise InputError(
-            "The severity must be a distribution, such as fit.distribution(target), "
-            "opscale.severity.Empirical(amounts) or a frozen SciPy one."
-        )
-    if not severity.support()[0] >= 0:
-        raise InputError("The severity must have valid parameters and no negative amounts.")
+    check_choice("method", method, _METHODS)
+    if method != "monte-carlo" and years is not None:
+        raise InputError(f'The method {method!r} simulates no years. Use method="monte-carlo".')
+    risk = Risk(as_count(frequency), check_severity(severity))
     with collect() as doubts:
-        mean = float(severity.mean())
-        if not np.isfinite(mean):
-            mean = np.inf
-            warn(
-                TailWarning(
-                    "The severity has no finite mean, so the expected loss and shortfall are "
-                    "infinite. Use the value at risk, and check the tail before you rely on it."
-                )
-            )
-    expected = count.mean * mean if count.mean else 0.0
-    return AnnualLoss(
-        expected_loss=expected, warnings=tuple(doubts), _count=count, _severity=severity
-    )
+        mean = risk.expected_loss()
+        if mean == np.inf:
+            warn_of_infinite_mean("The severity")
+    shared: dict[str, Any] = {"expected_loss": mean, "warnings": tuple(doubts)}
+    if method == "monte-carlo":
+        block = partial(independent_years, [risk])
+        totals = simulate(block, 1_000_000 if years is None else years, seed, workers)
+        return Simulated(_totals=totals, **shared)
+    exact = Transformed(_risks=(risk,), **shared)
+    if method == "fft":
+        return exact
+    return SingleLoss(method=method, _risk=risk, _exact=exact, **shared)

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,19 +12,51 @@ from opscale._typing import Array
 from opscale.data.checks import check_number
 from opscale.errors import InputError
 
+_WIDEST = 20_000
 
-@dataclass(frozen=True)
+
+@dataclass(frozen=True, eq=False)
 class Count:
-    """A count's mean and variance, and its generating function at ``1 + w``."""
+    """A Poisson or negative binomial count, or any other by its probabilities from 0 up.
+
+    The variance is ``mean + dispersion * mean**2``, so a Poisson count has no dispersion.
+    """
 
     mean: float
-    variance: float
-    pgf: Callable[[Array], Array]
+    dispersion: float = 0.0
+    masses: Array | None = None
+
+    @property
+    def poisson(self) -> bool:
+        """Whether the count is Poisson."""
+        return self.masses is None and not self.dispersion
 
     @property
     def none(self) -> float:
         """The chance of a year without a loss."""
-        return float(np.real(self.pgf(np.array([-1.0 + 0j]))[0]))
+        return float(self.pgf(np.array(-1.0)))
+
+    def pgf(self, w: Array) -> Array:
+        """The generating function at ``1 + w``, which keeps the precision of a small ``w``."""
+        if self.masses is not None:
+            return np.polynomial.polynomial.polyval(1 + w, self.masses)
+        if not self.dispersion:
+            return np.exp(self.mean * w)
+        return np.exp(-special.log1p(-self.dispersion * self.mean * w) / self.dispersion)
+
+    def draw(self, rng: np.random.Generator, years: int) -> Array:
+        """The counts of simulated years."""
+        if self.masses is not None:
+            return rng.choice(len(self.masses), years, p=self.masses)
+        if not self.dispersion:
+            return rng.poisson(self.mean, years)
+        return rng.poisson(rng.gamma(1 / self.dispersion, self.dispersion * self.mean, years))
+
+    def times(self, factor: float) -> Count:
+        """The same kind of count with a multiple of the mean."""
+        if self.masses is not None and factor != 1:
+            raise InputError("Only a Poisson or negative binomial frequency can be adjusted.")
+        return replace(self, mean=self.mean * factor)
 
 
 def as_count(frequency: Any) -> Count:
@@ -35,22 +66,27 @@ def as_count(frequency: Any) -> Count:
             raise InputError(
                 "The frequency must be a number or a count distribution, and come first."
             )
-        rate = check_number("The frequency", frequency, 0, closed=True)
-        return Count(rate, rate, lambda w: np.exp(rate * w))
-    mean, variance = float(frequency.mean()), float(frequency.var())
+        return Count(check_number("The frequency", frequency, 0, closed=True))
+    try:
+        with np.errstate(all="ignore"):
+            mean, variance = float(frequency.mean()), float(frequency.var())
+    except TypeError:
+        raise InputError("Give the count distribution its parameters, as in poisson(10).") from None
     low = frequency.support()[0]
-    if not (np.isfinite(mean) and low >= 0):
-        raise InputError("The frequency must be a count from 0 up, with a finite mean.")
+    if not (np.isfinite(variance) and low >= 0):
+        raise InputError("The frequency must be a count from 0 up, with a finite variance.")
+    if not mean:
+        return Count(0.0)
+    dispersion = (variance / mean - 1) / mean
     name = getattr(getattr(frequency, "dist", None), "name", "")
     if low == 0 and name in ("poisson", "nbinom"):
-        excess = variance / mean - 1 if mean else 0.0
-        if excess < 1e-12:
-            return as_count(mean)
-        return Count(mean, variance, lambda w: np.exp(-mean / excess * special.log1p(-excess * w)))
+        return Count(mean, dispersion if dispersion * mean > 1e-12 else 0.0)
     top = int(mean + 10)
-    while frequency.sf(top) > 1e-13 and top <= 20_000:
+    while frequency.sf(top) > 1e-13 and top <= _WIDEST:
         top *= 2
-    if top > 20_000:
+    if top > _WIDEST:
         raise InputError("This count distribution is too wide. Use a Poisson or negative binomial.")
-    masses = frequency.pmf(np.arange(top + 1))
-    return Count(mean, variance, lambda w: np.polynomial.polynomial.polyval(1 + w, masses))
+    masses = np.trim_zeros(frequency.pmf(np.arange(top + 1)), "b")
+    if not abs(masses.sum() - 1) < 1e-9:
+        raise InputError("The frequency must be a count: its values must be whole numbers.")
+    return Count(mean, dispersion, masses / masses.sum())

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,38 +11,14 @@ from scipy import fft
 
 from opscale._typing import Array
 from opscale.capital.counts import Count
+from opscale.capital.risk import Curve, Risk
 from opscale.errors import InputError
 
 _TILT = 20.0  # mass that wraps around the grid is damped by exp(-20)
-_MOST_NODES = 2**22
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(3)
+_FIRST_NODES, _MOST_NODES = 2**9, 2**22
 
 
-def limited_mean(severity: Any, top: float) -> Callable[[Array], Array]:
-    """``E[min(X, x)]`` up to ``top``, whose second differences are a grid's masses."""
-    if hasattr(severity, "limited_mean"):
-        return severity.limited_mean
-    from scipy.interpolate import CubicHermiteSpline
-
-    # Quantiles resolve a narrow body, and even steps in logs resolve a long tail.
-    with np.errstate(all="ignore"):
-        quantiles = np.r_[
-            severity.isf(1 / (1 + np.exp(np.linspace(-24, 24, 97)))), severity.support()
-        ]
-    quantiles = np.unique(quantiles[(quantiles > top * 1e-30) & (quantiles < top)])
-    edges = np.log(np.r_[quantiles, top] if len(quantiles) else [top * 1e-30, top])
-    parts = np.maximum(6, np.ceil(np.diff(edges) / 0.03)).astype(int)
-    places = np.interp(np.arange(parts.sum() + 1), np.r_[0, np.cumsum(parts)], edges)
-    knots = np.unique(np.r_[0, np.exp(places)])
-    half = np.diff(knots) / 2
-    inner = severity.sf((knots[:-1] + half)[:, None] + half[:, None] * _NODES)
-    values, slopes = np.r_[0, np.cumsum(half * (inner @ _WEIGHTS))], severity.sf(knots)
-    if not (np.isfinite(values).all() and np.isfinite(slopes).all()):
-        raise InputError("The severity's survival function is not finite. Check its parameters.")
-    return CubicHermiteSpline(knots, values, slopes)
-
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Lattice:
     """The annual loss on the points ``0, step, 2 step, ...``, as its distribution function."""
 
@@ -50,48 +26,104 @@ class Lattice:
     cdf: Array
     none: float
 
-    def quantile(self, level: Any) -> Any:
+    def quantile(self, level: float) -> float:
         """Read a quantile, with each point's mass spread over its cell. NaN beyond the grid."""
-        edges = np.r_[0, np.arange(len(self.cdf)) + 0.5] * self.step
-        return np.interp(level, np.r_[min(self.none, self.cdf[0]), self.cdf], edges, right=np.nan)
+        if level <= self.none:
+            return 0.0
+        at = int(np.searchsorted(self.cdf, level))
+        if at == len(self.cdf):
+            return np.nan
+        below, start = (self.cdf[at - 1], at - 0.5) if at else (self.none, 0.0)
+        share = (level - below) / (self.cdf[at] - below)
+        return float(self.step * (start + share * (at + 0.5 - start)))
+
+    def is_smooth(self, level: float) -> bool:
+        """Whether the masses about a quantile are alike, as they are not at an atom."""
+        at = int(np.searchsorted(self.cdf, level))
+        masses = np.diff(self.cdf[max(at - 4, 0) : at + 4])
+        return bool(masses.max() < 1.2 * masses.min())
 
     def limited_mean(self, limit: float) -> float:
         """The mean of the annual loss capped at a limit."""
-        widths = np.clip(limit / self.step - np.arange(len(self.cdf)), 0, 1)
-        return float(self.step * widths @ (1 - self.cdf))
+        whole, part = divmod(limit / self.step, 1)
+        survival = 1 - self.cdf[: int(whole) + 1]
+        return float(self.step * (survival[:-1].sum() + part * survival[-1]))
 
 
-def lattice(count: Count, limited: Callable[[Array], Array], top: float, nodes: int) -> Lattice:
-    """Compound on one grid. Only its lower half is kept: untilting magnifies rounding above."""
+def lattice(parts: Sequence[tuple[Count, Curve]], top: float, nodes: int, none: float) -> Lattice:
+    """Add independent risks on one grid. Only its lower half is kept, which tilting spares."""
     step, half = top / nodes, nodes // 2
-    # Splitting each loss between its two neighbouring points keeps the mean. Losses beyond
-    # the kept half cannot affect it, so they are left out and nothing is renormalised.
-    survival = np.diff(limited(step * np.arange(half + 1))) / step
-    damping = np.exp(-_TILT / nodes * np.arange(half))
-    less_one = -np.diff(survival, prepend=0.0) * damping
-    masses = fft.irfft(count.pgf(fft.rfft(less_one, nodes)), nodes)[:half] / damping
-    return Lattice(step, np.maximum.accumulate(np.cumsum(masses)), count.none)
+    points = np.arange(half + 1.0)
+    damping = np.exp(-_TILT / nodes * points[:-1])
+
+    def transform(limited: Array) -> Array:
+        # Splitting each loss between its two neighbouring points keeps the mean. Losses beyond
+        # the kept half cannot affect it, so they are left out and nothing is renormalised.
+        survival = (limited[1:] - limited[:-1]) / step
+        less_one = -survival
+        less_one[1:] += survival[:-1]
+        return fft.rfft(less_one * damping, nodes)
+
+    # Poisson risks add up to one, so they share a single transform.
+    spectrum: Any = 1.0
+    merged = np.zeros(half + 1)
+    for count, curve in parts:
+        if count.poisson:
+            merged += count.mean * curve(step * points)
+        else:
+            spectrum = spectrum * count.pgf(transform(curve(step * points)))
+    masses = fft.irfft(spectrum * np.exp(transform(merged)), nodes)[:half] / damping
+    return Lattice(step, np.maximum.accumulate(np.cumsum(masses)), none)
 
 
-def refine(count: Count, severity: Any, level: float, tolerance: float) -> tuple[Lattice, float]:
-    """Find a grid on which a quantile has settled, and its relative error."""
-    single = float(severity.isf(min(0.5, (1 - level) / count.mean)))
-    top = 3 * (single + count.mean * float(severity.isf(0.5))) or float(severity.isf(1e-9))
-    if not 0 < top < 1e290:
-        raise InputError("This quantile is beyond the range of numbers. Check the severity.")
-    reach, nodes, previous, settled = 0.0, 2**10, np.nan, False
+def refine(risks: Sequence[Risk], level: float, tolerance: float) -> tuple[Lattice, float]:
+    """Find a grid on which a quantile of the total has settled, and its relative error."""
+    none = float(np.prod([risk.count.none for risk in risks]))
+    if level <= none:
+        return Lattice(1.0, np.ones(1), none), 0.0
+    risks = _merged(risks)
+    top = 2.5 * _guess(risks, level)
+    reach, nodes, previous, settled = 0.0, _FIRST_NODES, np.nan, False
     for _ in range(200):
-        if top > reach:
-            reach = 16 * top
-            limited = limited_mean(severity, reach)
-        grid = lattice(count, limited, top, nodes)
-        value = float(grid.quantile(level))
-        if not value > top / 8:
-            top, previous = 4 * top if np.isnan(value) else 3 * max(value, grid.step), np.nan
+        if not 1e-290 < top < 1e290:
+            break
+        if not reach / 1e4 < top <= reach:
+            reach = 8 * top
+            parts = [(risk.count, risk.limited_mean(reach)) for risk in risks]
+        grid = lattice(parts, top, nodes, none)
+        value = grid.quantile(level)
+        if not value > top / 4:
+            top = 3 * top if np.isnan(value) else 2.2 * max(value, grid.step)
+            previous, settled = np.nan, False
             continue
         error = abs(value - previous) / value
+        if error < tolerance and not grid.is_smooth(level):
+            error = max(error, grid.step / value)
         # Two grids can agree by chance, so ask for two small changes in a row.
         if (error < tolerance and settled) or nodes >= _MOST_NODES:
-            return grid, error
+            return grid, error if error >= 0 else np.inf
         nodes, previous, settled = 2 * nodes, value, error < 8 * tolerance
-    raise InputError("No grid could be found for this quantile. Check the severity and the level.")
+    raise InputError(
+        "This quantile is beyond the range of numbers. Check the severity and the level."
+    )
+
+
+def _merged(risks: Sequence[Risk]) -> list[Risk]:
+    """The risks that have losses, with the Poisson ones that share a severity made one."""
+    merged: dict[Any, Risk] = {}
+    for place, risk in enumerate(risks):
+        key = (id(risk.severity), risk.factor) if risk.count.poisson else place
+        if key in merged:
+            merged[key] = replace(risk, count=Count(merged[key].count.mean + risk.count.mean))
+        elif risk.count.mean:
+            merged[key] = risk
+    return list(merged.values())
+
+
+def _guess(risks: Sequence[Risk], level: float) -> float:
+    """One large loss, and a year of ordinary ones."""
+    total = sum(risk.count.mean for risk in risks)
+    chances = [min(0.5, (1 - level) / total), 0.2, 1e-9]
+    large, ordinary, largest = np.transpose([risk.isf(chances) for risk in risks])
+    rates = np.array([risk.count.mean for risk in risks])
+    return float(rates @ large / total + rates @ ordinary) or float(largest.max())
