@@ -1,3 +1,6 @@
 """Scaled losses against internal ones, goodness of fit, and held-out banks."""
 
-__all__: list[str] = []
+from opscale.validation.comparison import Comparison
+from opscale.validation.two_sample import compare
+
+__all__ = ["Comparison", "compare"]

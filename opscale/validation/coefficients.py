@@ -1,0 +1,134 @@
+"""What the uncertainty of a fit's coefficients does to the scaled losses' distribution."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from opscale._typing import Array
+from opscale.data.checks import refuse_rows
+from opscale.data.table import logs
+from opscale.errors import InferenceWarning, InputError, collect, warn
+from opscale.scaling.base import ScalingFit
+from opscale.validation.null import Noise
+from opscale.validation.pairing import Pair
+from opscale.validation.smooth import SmoothLaw
+
+_MOST_ROWS = 20_000
+_STEP = 1e-3  # of a standard error
+
+
+def source_rows(
+    fit: ScalingFit, scaled: pd.DataFrame, unscaled: pd.DataFrame | None
+) -> pd.DataFrame:
+    """Each scaled loss as it was before, with its own bank's covariates."""
+    if "original_amount" not in scaled:
+        raise InputError(
+            "With fit=, the scaled losses must be what fit.scale returned, with its "
+            "'original_amount' column. Pass that table, or leave out fit=."
+        )
+    known = fit._losses if unscaled is None else fit._prepared(unscaled, None)
+    originals = scaled["original_amount"].to_numpy(float)
+    amounts = known["amount"].to_numpy()
+    if np.array_equal(amounts, originals):
+        return known
+    # Amounts are matched on their ranks, since a saved table may have lost its last digit.
+    distinct = np.unique(amounts)
+    nearest = np.searchsorted(distinct, originals * (1 - 1e-9)).clip(max=len(distinct) - 1)
+    found = np.isclose(distinct[nearest], originals, rtol=1e-9, atol=0)
+    ranks = np.searchsorted(distinct, amounts * (1 - 1e-9))
+    shared = [name for name in ("bank", "year") if name in known and name in scaled]
+    order = known.reset_index(drop=True).sort_values(fit._columns()).index.to_numpy()
+    keys = pd.MultiIndex.from_arrays([ranks, *(known[name] for name in shared)])[order]
+    first = ~keys.duplicated()
+    wanted = pd.MultiIndex.from_arrays([nearest, *(scaled[name] for name in shared)])
+    at = keys[first].get_indexer(wanted)
+    refuse_rows(
+        scaled,
+        ~found | (at < 0),
+        f"The scaled loss is not among the {'fitted' if unscaled is None else 'unscaled'} ones",
+        "The coefficients' uncertainty needs each loss's own covariates: pass the table that you "
+        "gave to fit.scale as unscaled=.",
+    )
+    return known.iloc[order[first][at]]
+
+
+def has_covariance(fit: ScalingFit) -> bool:
+    """Whether the coefficients' uncertainty is bounded. Warns if it is not."""
+    if np.isfinite(fit._coefficients.covariance).all():
+        return True
+    warn(
+        InferenceWarning(
+            "The fit has no finite standard errors, so the test takes its coefficients as exact. "
+            "It judges these scaled losses only, and not the model: read the fit's warnings."
+        )
+    )
+    return False
+
+
+def coefficient_noise(
+    fit: ScalingFit, source: pd.DataFrame, scaled: pd.DataFrame, pair: Pair, law: SmoothLaw
+) -> Noise:
+    """Draws of the change in the scaled distribution function, by the delta method.
+
+    Other coefficients would move the losses, and change their reporting weights.
+    """
+    side = pair.scaled
+    at = side.losses.spaced(_MOST_ROWS)
+    source, scaled = (table.iloc[side.losses.rows[at]] for table in (source, scaled))
+    cells, bins, shares = side.cells[at], side.bins[at], side.shares[at] / side.shares[at].sum()
+    shifts, reweightings = _derivatives(fit, source, scaled)
+
+    effects = np.zeros((len(shifts), len(pair.grid)))
+    if (mixture := law.of(pair)) is not None:
+        # The rows' shifts are summarised by a line in the log amount.
+        y = np.log(side.losses.amounts[at])
+        centre = shares @ y
+        level = (shifts @ shares)[:, None]
+        slope = (shifts @ (shares * (y - centre)) / max(shares @ (y - centre) ** 2, 1e-12))[:, None]
+        floor, step = float(logs(np.array(pair.floor))), 1e-4
+        curve = mixture.cdf(pair.logs, floor)
+        density = (mixture.cdf(pair.logs + step, floor) - curve) / step
+        effects -= density * (level + slope * (pair.logs - centre))
+        if np.isfinite(floor):
+            inflow = (mixture.cdf(pair.logs, floor - step) - curve) / step
+            effects += inflow * (level + slope * (floor - centre))
+    totals = np.maximum(np.bincount(cells, shares), 1e-300)
+    for effect, change in zip(effects, reweightings, strict=False):
+        # Matching holds each cell's total, so only changes within a cell count.
+        change = change - (np.bincount(cells, shares * change) / totals)[cells]
+        effect += np.bincount(bins, shares * change, len(effect)).cumsum()
+    return partial(_combined, _principal(effects), float(fit._coefficients.df.min()))
+
+
+def _derivatives(
+    fit: ScalingFit, source: pd.DataFrame, scaled: pd.DataFrame
+) -> tuple[Array, list[Array]]:
+    """How each log amount, and log weight, answers each independent error of the coefficients."""
+    target = source.assign(**{c: scaled[c].to_numpy() for c in fit._columns() if c in scaled})
+    amounts = source["amount"].to_numpy()
+    with collect(quiet=True):
+        before, after = fit._matrices(source), fit._matrices(target)
+    moved, weights = fit._move(amounts, before, after, source), fit._weights(scaled)
+    shifts, reweightings = [], []
+    for direction in fit._coefficients.root().T:
+        other = fit._with_values(fit._coefficients.values + _STEP * direction)
+        shifts.append(np.log(other._move(amounts, before, after, source) / moved) / _STEP)
+        if weights is not None:
+            reweightings.append(np.log(np.asarray(other._weights(scaled)) / weights) / _STEP)
+    return np.reshape(shifts, (-1, len(amounts))), reweightings
+
+
+def _principal(effects: Array, most: int = 4) -> Array:
+    """Curves with the same covariance, which do not depend on how the model is parameterised."""
+    _, sizes, curves = np.linalg.svd(effects, full_matrices=False)
+    curves = sizes[:most, None] * curves[:most]
+    peaks = np.take_along_axis(curves, np.abs(curves).argmax(axis=1)[:, None], axis=1)
+    return curves * np.sign(peaks)
+
+
+def _combined(curves: Array, df: float, rng: np.random.Generator, count: int) -> Array:
+    stretch = np.sqrt(df / rng.chisquare(df, (count, 1))) if np.isfinite(df) else 1.0
+    return stretch * rng.standard_normal((len(curves), count)).T @ curves

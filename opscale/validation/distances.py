@@ -1,0 +1,28 @@
+"""Four distances between two distribution functions."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from opscale._typing import Array
+
+TITLES = {
+    "KS": "Kolmogorov-Smirnov",
+    "AD2": "Anderson-Darling",
+    "AU2": "upper-tail Anderson-Darling",
+    "W2": "Cramér-von Mises",
+}
+
+
+def distances(gaps: Array, pooled: Array, size: float = 1.0) -> Array:
+    """Each distance of `TITLES`, on the last axis, for one gap or a row for each of several.
+
+    A gap is the difference between the two functions at the points where the pooled one is
+    ``pooled``. The three integrals are multiplied by ``size``; KS is not, as in SciPy.
+    """
+    masses = np.diff(pooled, prepend=0.0)
+    # At the top both functions are 1, and the weights would divide zero by zero.
+    upper = masses / np.where(pooled < 1 - 1e-12, 1 - pooled, np.inf)
+    weights = np.column_stack([upper / np.maximum(pooled, 1e-300), upper, masses])
+    largest = np.abs(gaps).max(axis=-1, keepdims=True)
+    return np.concatenate([largest, size * (gaps**2 @ weights)], axis=-1)

@@ -1,0 +1,110 @@
+"""Pictures of a comparison. Matplotlib is slow to import, so import this module late."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, NullFormatter, PercentFormatter
+
+from opscale._typing import Array
+from opscale.estimation import plotting
+from opscale.estimation.plotting import BLUE, GREY, ORANGE, money_axis, panels
+from opscale.estimation.summary import money
+from opscale.validation.pairing import NoOverlapError, Pair, Side, pair_up
+from opscale.validation.power import Experiment
+from opscale.validation.samples import Losses, choose_floor
+
+
+def comparison_plot(run: Experiment, unscaled: Losses | None, kind: str) -> Figure:
+    """The panels of one kind, or of all."""
+    before = ["before"] if unscaled is not None else []
+    wanted = {"all": [*before, "after", "tail", "qq"], "cdf": [*before, "after"]}.get(kind, [kind])
+    figure, axes = panels(len(wanted), columns=2 if len(wanted) == 4 else 3)
+    for name, ax in zip(wanted, axes, strict=True):
+        if name == "before" and unscaled is not None:
+            _before(ax, unscaled, run)
+        elif name == "after":
+            _distributions(ax, run.pair, "After scaling", "Scaled", BLUE)
+        elif name == "tail":
+            _tails(ax, run.pair)
+        else:
+            _quantiles(ax, run)
+    return figure
+
+
+def _steps(side: Side) -> tuple[Array, Array, Array]:
+    """Sorted amounts, with the share up to each and the share from each upward."""
+    order = np.argsort(side.losses.amounts)
+    shares, keep = side.shares[order], plotting.thinned(len(order))
+    upward = shares[::-1].cumsum()[::-1]
+    return side.losses.amounts[order][keep], shares.cumsum()[keep], upward[keep]
+
+
+def _titled(title: str, pair: Pair) -> str:
+    return f"{title}, from {money(pair.floor)}" if pair.floor else title
+
+
+def _before(ax: Any, unscaled: Losses, run: Experiment) -> None:
+    # Unscaled losses have other thresholds, so they need a floor of their own.
+    try:
+        pair = pair_up(unscaled, run.internal, choose_floor(unscaled, run.internal))
+    except NoOverlapError:
+        ax.text(0.5, 0.5, "No losses in common above\nthe external threshold", ha="center")
+        ax.set(title="Before scaling", xticks=[], yticks=[])
+    else:
+        _distributions(ax, pair, "Before scaling", "External", GREY)
+
+
+def _distributions(ax: Any, pair: Pair, title: str, label: str, colour: str) -> None:
+    for side, name, shade in ((pair.scaled, label, colour), (pair.internal, "Internal", ORANGE)):
+        amounts, below, _ = _steps(side)
+        ax.step(
+            np.r_[amounts[0], amounts],
+            np.r_[0, below],
+            where="post",
+            color=shade,
+            label=f"{name} ({len(side.losses):,})",
+        )
+    ax.set(xlabel="Loss", ylabel="Share up to this amount", title=_titled(title, pair))
+    ax.yaxis.set_major_formatter(PercentFormatter(1))
+    ax.legend(frameon=False, loc="lower right")
+    money_axis(ax)
+
+
+def _tails(ax: Any, pair: Pair) -> None:
+    for side, name, colour in ((pair.scaled, "Scaled", BLUE), (pair.internal, "Internal", ORANGE)):
+        amounts, _, upward = _steps(side)
+        ax.step(amounts, upward, where="pre", color=colour, label=name)
+    ax.set(xlabel="Loss", ylabel="Share from this amount upward", title="Tails", yscale="log")
+    ax.yaxis.set_major_formatter(FuncFormatter(lambda share, _: f"{100 * share:g}%"))
+    ax.yaxis.set_minor_formatter(NullFormatter())
+    ax.legend(frameon=False, loc="lower left")
+    money_axis(ax)
+
+
+def _quantiles(ax: Any, run: Experiment) -> None:
+    """A QQ plot in Doksum and Sievers's band, which is the KS test turned inside out."""
+    pair = run.pair
+    internal, levels = plotting.positions(pair.internal.losses.amounts, pair.internal.shares)
+    scaled = pair.scaled.quantiles(levels)
+    low, high = min(internal.min(), scaled.min()) / 1.2, max(internal.max(), scaled.max()) * 1.2
+    reach = np.quantile(run.null.statistics[:, 0], 1 - run.alpha)
+    fine = np.unique(np.r_[np.linspace(0, 1, 400), levels])
+    ax.fill_between(
+        pair.scaled.quantiles(fine),
+        np.where(fine > reach, pair.scaled.quantiles(fine - reach), low),
+        np.where(fine + reach < 1, pair.scaled.quantiles(fine + reach), high),
+        color=BLUE,
+        alpha=0.15,
+        linewidth=0,
+        label=f"{100 * (1 - run.alpha):.4g}% band for all points",
+    )
+    plotting.diagonal(ax, np.array([low, high]))
+    ax.plot(scaled, internal, ".", color=ORANGE, markersize=5, label="Internal losses")
+    ax.set(xlabel="Scaled quantile", ylabel="Internal quantile", title="QQ plot")
+    ax.set(xlim=(low, high), ylim=(low, high))
+    ax.legend(frameon=False, loc="upper left")
+    money_axis(ax)
+    money_axis(ax, "y")
