@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from opscale._typing import Array, Seed
+from opscale.errors import InputError
 
 
 class Distribution(ABC):
@@ -76,6 +77,22 @@ class Distribution(ABC):
 
     def _rvs(self, count: int, rng: np.random.Generator) -> Array:
         return self._isf(-rng.standard_exponential(count))
+
+
+def check_law(what: str, law: Any) -> Any:
+    """Refuse anything but a distribution of positive amounts, ours or a frozen SciPy one."""
+    if isinstance(law, Distribution):
+        return law
+    needed = ("logpdf", "logsf", "isf", "mean", "support", "dist")
+    if not all(hasattr(law, name) for name in needed):
+        advice = "its .distribution" if hasattr(law, "distribution") else "one of those"
+        raise InputError(
+            f"{what} must be a distribution from opscale.severity or a frozen continuous SciPy "
+            f"one, not {type(law).__name__}. Pass {advice}."
+        )
+    if not law.support()[0] >= 0:
+        raise InputError(f"{what} must be a law of positive amounts. Check its parameters.")
+    return law
 
 
 def _is_chance(p: Array) -> Array:

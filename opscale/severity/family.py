@@ -33,6 +33,8 @@ class Family(ABC):
     starts: Callable[[float, float], list[tuple[float, ...]]]
     """``starts(mean, sd)``: values of ``eta`` to climb from, given the log amounts' moments."""
     scalable: ClassVar[bool] = True
+    lowest: ClassVar[float] = 0.0
+    """The amount at which the law starts."""
     on_logs: ClassVar[bool] = False
     """Whether ``eta[1]`` is the log of a spread of the log amount about ``eta[0]``."""
     logpdf: Callable[..., Any]
@@ -57,6 +59,11 @@ class Family(ABC):
     def from_search(self, *x: Any) -> tuple[Any, ...]:
         """The inverse of `to_search`. It is handed jets too."""
         return x
+
+    def rescale(self, y: Array, source: Any, target: Any) -> Array:
+        """Log amounts, standardised by one ``eta``'s location and scale and given another's."""
+        stretch = np.exp(target[1] - source[1]) if self.on_logs else 1.0
+        return target[0] + stretch * (y - source[0])
 
     def above(self, t: Array, *eta: Any) -> Any:
         """`logsf` at log thresholds, of which some may be minus infinity."""

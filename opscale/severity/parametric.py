@@ -9,7 +9,10 @@ import numpy as np
 from scipy import special
 
 from opscale._typing import Array
+from opscale.data.checks import check_number
+from opscale.errors import InputError, listing
 from opscale.severity.distribution import Distribution
+from opscale.severity.families import family_named
 from opscale.severity.family import Family, invert
 
 
@@ -92,3 +95,75 @@ class Parametric(Distribution):
 
         pieces = tanhsinh(integrand, knots[:-1], knots[1:], log=True, rtol=np.log(1e-11))
         return self._threshold + float(np.nansum(np.exp(pieces.integral.real)))
+
+
+class Shifted(Distribution):
+    """The law of a fixed amount plus an excess."""
+
+    def __init__(self, excess: Distribution, start: float) -> None:
+        self._excess, self._start = excess, start
+
+    def __repr__(self) -> str:
+        return f"<{self._start:,g} plus a {repr(self._excess)[1:]}"
+
+    def _logpdf(self, x: Array) -> Array:
+        excess = np.where(x == self._start, 1e-300, x - self._start)
+        return self._excess.logpdf(excess)
+
+    def _logsf(self, x: Array) -> Array:
+        return self._excess.logsf(x - self._start)
+
+    def _isf(self, logq: Array) -> Array:
+        return self._start + self._excess._isf(logq)
+
+    def mean(self) -> float:
+        """The mean, which may be infinite."""
+        return self._start + self._excess.mean()
+
+
+def from_params(family: str, threshold: float = 0.0, **params: float) -> Distribution:
+    """A family's distribution with given parameters.
+
+    Parameters
+    ----------
+    family : str
+        Any family that `fit` takes.
+    threshold : float, default 0
+        The law is that of a loss at or above this amount.
+    **params : float
+        The parameters, named as in a fit's ``params``.
+
+    Returns
+    -------
+    Distribution
+
+    Examples
+    --------
+    >>> round(float(from_params("lognormal", meanlog=1.32515, sdlog=3.14546).cdf(5000)), 5)
+    0.98889
+    """
+    chosen = family_named(family)
+    threshold = check_number("threshold", threshold, 0, closed=True)
+    law = Parametric(chosen, eta_of(chosen, params), threshold)
+    if not np.isfinite(law._above).all():
+        raise InputError(f"This {family} ends below the threshold {threshold:,g}. Lower it.")
+    return law
+
+
+def eta_of(family: Family, params: Any) -> Array:
+    """A family's unbounded parameters, from a mapping of those that users see."""
+    given = dict(params)
+    if set(given) != set(family.parameters):
+        raise InputError(
+            f"The {family.name} family takes {listing(family.parameters)}, "
+            f"not {listing(given) or 'nothing'}."
+        )
+    values = [check_number(name, given[name]) for name in family.parameters]
+    with np.errstate(all="ignore"):
+        eta = np.array(family.unbounded(*np.array(values)), dtype=float)
+    if not np.isfinite(eta).all():
+        raise InputError(
+            f"{given} is outside the range of the {family.name} family. Scales, rates, spreads "
+            "and shapes are positive, except the GPD's shape, and alpha is from 0.1 to 2."
+        )
+    return eta

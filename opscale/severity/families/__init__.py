@@ -16,6 +16,10 @@ _NAMES = (
     "pareto",
     "gpd",
     "inverse_gaussian",
+    "logweibull",
+    "logt",
+    "stable",
+    "logstable",
 )
 FAMILIES: dict[str, Family] = {name: import_module(f"{__name__}.{name}").FAMILY for name in _NAMES}
 

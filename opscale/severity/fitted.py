@@ -1,0 +1,230 @@
+"""A fitted severity."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from opscale._typing import Array
+from opscale.data.checks import check_number
+from opscale.data.table import logs
+from opscale.errors import InputError
+from opscale.estimation.results import Result, critical_value
+from opscale.estimation.summary import Summary, money, summarise
+from opscale.severity.distribution import Distribution
+from opscale.severity.families import FAMILIES
+from opscale.severity.family import Family
+from opscale.severity.maximum import jacobian
+from opscale.severity.parametric import Parametric
+from opscale.severity.sample import Sample
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+MOST_BELOW = 0.99  # beyond this, grossing up multiplies a frequency by more than 100
+_TITLES = {
+    "ml": "maximum likelihood",
+    "naive": "maximum likelihood ignoring the threshold",
+    "em": "EM",
+    "quantiles": "least squares on quantiles",
+}
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class SeverityFit(Result):
+    """A family fitted to losses above a threshold.
+
+    Attributes
+    ----------
+    family, method : str
+        What was fitted, and how.
+    llf : float
+        The left-truncated log-likelihood at the estimates, on the money scale, for any method.
+    nobs, trimmed : int
+        The numbers of losses used and of large ones left out.
+    converged : bool
+        Whether the estimates are at an interior optimum.
+    at_boundary : bool
+        Whether there is none. The estimates are then where the search stopped, without errors.
+    cov_type : str
+        How the standard errors were computed.
+    """
+
+    family: str
+    method: str
+    llf: float
+    nobs: int
+    trimmed: int
+    converged: bool
+    at_boundary: bool
+    cov_type: str
+    _eta: Array
+    _covariance: Array
+    _df: float
+    _sample: Sample
+
+    @property
+    def params(self) -> pd.Series:
+        """The estimates, by name."""
+        with np.errstate(over="ignore"):
+            values = self._family.natural(*self._eta)
+        return pd.Series(values, list(self._family.parameters), dtype=float, name="estimate")
+
+    @property
+    def bse(self) -> pd.Series:
+        """The standard errors."""
+        errors = np.sqrt(np.diag(self.cov_params()))
+        return pd.Series(errors, list(self._family.parameters), name="se")
+
+    @property
+    def aic(self) -> float:
+        """Akaike's information criterion."""
+        return 2 * len(self._eta) - 2 * self.llf
+
+    @property
+    def bic(self) -> float:
+        """The Bayesian information criterion."""
+        return float(np.log(self.nobs)) * len(self._eta) - 2 * self.llf
+
+    @property
+    def threshold(self) -> float:
+        """The lowest threshold, from which `distribution` starts."""
+        return self._sample.lowest
+
+    @property
+    def distribution(self) -> Distribution:
+        """The law of a loss at or above `threshold`."""
+        return Parametric(self._family, list(self._eta), self.threshold)
+
+    @property
+    def untruncated(self) -> Distribution:
+        """The law of all losses. Below the threshold it is an extrapolation of the family."""
+        return Parametric(self._family, list(self._eta))
+
+    @property
+    def mass_below(self) -> float:
+        """The share of all losses that fell below their threshold, and so were not recorded."""
+        return float(0.0 - np.expm1(-self._log_factor(self._eta)))
+
+    @property
+    def mass_below_se(self) -> float:
+        """The standard error of `mass_below`, by the delta method."""
+        steps = 1e-5 * np.eye(len(self._eta))
+        gradient = np.array(
+            [self._log_factor(self._eta + s) - self._log_factor(self._eta - s) for s in steps]
+        )
+        variance = gradient @ self._covariance @ gradient / 2e-5**2
+        return float((1 - self.mass_below) * np.sqrt(variance))
+
+    def gross_up(self, frequency: float, *, force: bool = False) -> float:
+        """The frequency of all losses, from that of the recorded ones.
+
+        Parameters
+        ----------
+        frequency : float
+            The number of recorded losses in a period.
+        force : bool, default False
+            Answer even if the fit is on a boundary or puts over 99% below the threshold.
+
+        Returns
+        -------
+        float
+            ``frequency / (1 - mass_below)``, which goes with `untruncated`.
+        """
+        frequency = check_number("frequency", frequency, 0, closed=True)
+        log_factor = self._log_factor(self._eta)
+        if log_factor and not force and (self.at_boundary or self.mass_below > MOST_BELOW):
+            state = "is on a boundary and " if self.at_boundary else ""
+            raise InputError(
+                f"This {self.family} fit {state}puts {self.mass_below:.3%} of all losses below the "
+                "threshold, so a grossed-up frequency would be an artefact of the family. Use the "
+                "recorded frequency with .distribution, or pass force=True."
+            )
+        with np.errstate(over="ignore"):
+            return float(frequency * np.exp(log_factor))
+
+    def cov_params(self) -> pd.DataFrame:
+        """The covariance matrix of the estimates."""
+        slopes, names = jacobian(self._family.natural, self._eta), list(self._family.parameters)
+        with np.errstate(all="ignore"):
+            return pd.DataFrame(slopes @ self._covariance @ slopes.T, names, names)
+
+    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
+        """Wald intervals, taken on logs for a parameter that must be positive.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The coverage.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Columns ``lower`` and ``upper``.
+        """
+        values, half = self.params, critical_value(self._df, level) * self.bse
+        with np.errstate(all="ignore"):
+            negated = 1 - 2 * np.eye(len(values))
+            positive = [not np.isfinite(self._family.unbounded(*row)).all() for row in negated]
+            ends = {
+                name: np.where(
+                    positive, values * np.exp(sign * half / values), values + sign * half
+                )
+                for name, sign in (("lower", -1), ("upper", 1))
+            }
+        return pd.DataFrame(ends, values.index)
+
+    def summary(self) -> Summary:
+        """The fit as text, which a notebook shows as tables."""
+        intervals = self.conf_int().set_axis(["2.5%", "97.5%"], axis=1)
+        table = pd.concat([self.params, self.bse, intervals], axis=1)
+        facts = self._facts() | {
+            "Standard errors": self.cov_type,
+            "Log-likelihood": f"{self.llf:,.2f}",
+            "AIC": f"{self.aic:,.2f}",
+            "Converged": "yes" if self.converged else "NO" + ", on a boundary" * self.at_boundary,
+        }
+        unit = f"The {self.family} has no scale parameter: this fit changes with the currency unit."
+        notes = [] if self._family.scalable else [unit]
+        return summarise(self._title(), facts, {"Parameters": table}, notes, self.warnings)
+
+    def plot(self) -> Figure:
+        """The fitted and observed tails, and a QQ plot."""
+        from opscale.severity.plots import fit_plot
+
+        return fit_plot(self._recorded(), {self.family: self.distribution})
+
+    @property
+    def _family(self) -> Family:
+        return FAMILIES[self.family]
+
+    def _recorded(self) -> Sample:
+        return self._sample
+
+    def _log_factor(self, eta: Array) -> float:
+        """The log of the number of losses that each recorded one stands for."""
+        thresholds, groups = np.unique(self._sample.thresholds, return_inverse=True)
+        shares = np.bincount(groups, self._sample.weights)
+        with np.errstate(all="ignore"):
+            each = -self._family.above(logs(thresholds), *eta)
+            top = each.max()
+            return float(top + np.log(np.average(np.exp(each - top), weights=shares)))
+
+    def _title(self) -> str:
+        return f"Severity, {self.family}, by {_TITLES[self.method]}"
+
+    def _facts(self) -> dict[str, Any]:
+        sample = self._sample
+        facts: dict[str, Any] = {"Losses": self.nobs}
+        if sample.thresholds.any():
+            highest = "" if sample.one_threshold else f" to {money(sample.thresholds.max())}"
+            error = f" (standard error {self.mass_below_se:.2g})" if self.converged else ""
+            facts |= {
+                "Threshold": money(self.threshold) + highest,
+                "Losses at their threshold": int((sample.amounts == sample.thresholds).sum()),
+                "Mass below the threshold": f"{self.mass_below:.5f}{error}",
+            }
+        return facts

@@ -1,0 +1,95 @@
+"""One law below a cutoff and another above it."""
+
+from __future__ import annotations
+
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+
+from opscale._typing import Array
+from opscale.data.checks import check_number
+from opscale.errors import InputError
+from opscale.estimation.summary import money
+from opscale.severity.distribution import Distribution, check_law
+from opscale.severity.family import log1mexp
+from opscale.severity.limited import limited_mean
+
+
+class Splice(Distribution):
+    """A body up to a cutoff, and a tail beyond it.
+
+    The density is ``(1 - tail_share) f(x) / F(cutoff)`` up to the cutoff and
+    ``tail_share g(x) / (1 - G(cutoff))`` above.
+
+    Parameters
+    ----------
+    body, tail : distribution
+        Ours or frozen SciPy ones. Both are laws of a loss, not of an excess: for SciPy's
+        generalised Pareto, pass ``loc=cutoff``.
+    cutoff : float
+        The largest amount of the body.
+    tail_share : float
+        The chance of exceeding it.
+    """
+
+    def __init__(self, body: Any, tail: Any, cutoff: float, tail_share: float) -> None:
+        self._body, self._tail = check_law("The body", body), check_law("The tail", tail)
+        self._cutoff = check_number("cutoff", cutoff, 0)
+        self._share = check_number("tail_share", tail_share, 0, 1)
+        self._within = float(-np.expm1(body.logsf(cutoff)))
+        self._log_beyond = float(tail.logsf(cutoff))
+        if not (self._within > 0 and np.isfinite(self._log_beyond)):
+            raise InputError(
+                f"The body must have mass up to the cutoff of {money(self._cutoff)}, and the tail "
+                "above it. Check the cutoff and the currency unit."
+            )
+
+    def __repr__(self) -> str:
+        return f"<splice with {self._share:.2%} in the tail, above {money(self._cutoff)}>"
+
+    def _joined(self, x: Array, body: Any, tail: Any) -> Array:
+        result, beyond = np.empty(x.shape), x > self._cutoff
+        result[~beyond] = body(x[~beyond])
+        result[beyond] = tail(x[beyond]) + np.log(self._share) - self._log_beyond
+        return result
+
+    def _logpdf(self, x: Array) -> Array:
+        shift = np.log((1 - self._share) / self._within)
+        return self._joined(x, lambda x: self._body.logpdf(x) + shift, self._tail.logpdf)
+
+    def _logsf(self, x: Array) -> Array:
+        def body(x: Array) -> Array:
+            return np.log1p((1 - self._share) / self._within * np.expm1(self._body.logsf(x)))
+
+        return self._joined(x, body, self._tail.logsf)
+
+    def _isf(self, logq: Array) -> Array:
+        result, beyond = np.empty(logq.shape), logq < np.log(self._share) * (1 + 1e-14)
+        below = np.exp(log1mexp(logq[~beyond])) / (1 - self._share) * self._within
+        result[~beyond] = np.minimum(self._body.ppf(np.minimum(below, 1)), self._cutoff)
+        chances = np.exp(logq[beyond] - np.log(self._share) + self._log_beyond)
+        result[beyond] = np.maximum(self._tail.isf(chances), self._cutoff)
+        return result
+
+    def mean(self) -> float:
+        """The mean, which may be infinite."""
+        excess = self._tail.mean() - limited_mean(self._tail, self._cutoff)(
+            np.float64(self._cutoff)
+        )
+        at_cutoff = self.limited_mean(np.array(self._cutoff))
+        return float(at_cutoff + self._share * np.exp(-self._log_beyond) * excess)
+
+    def limited_mean(self, limit: Array) -> Array:
+        """The mean of the amount capped at each finite limit."""
+        low, high = np.minimum(limit, self._cutoff), np.maximum(limit, self._cutoff)
+        tail = limited_mean(self._tail, float(np.max(high)))
+        excess = (tail(high) - tail(np.float64(self._cutoff))) * np.exp(-self._log_beyond)
+        return self._limited_body(low) + self._share * excess
+
+    def _limited_body(self, limit: Array) -> Array:
+        if hasattr(self._body, "limited_mean"):
+            shortfall = limit - self._body.limited_mean(limit)
+            return limit - (1 - self._share) / self._within * shortfall
+        # The splice's own curve keeps its digits when little of the body is below the cutoff.
+        return limited_mean(SimpleNamespace(sf=self.sf, isf=self.isf), self._cutoff)(limit)
