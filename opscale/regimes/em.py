@@ -13,6 +13,7 @@ from opscale.regimes.prior import Prior
 FLOOR = 1e-12  # the least chance of a move, which keeps every regime within reach
 COLLAPSED = 1e-8  # of the series' variance
 _CELLS = 50_000  # periods times climbs in one batch
+_TOLERANCE, _PATIENCE, _MOST = 1e-4, 15, 120  # the least gain, and two counts of iterations
 
 
 @dataclass(frozen=True)
@@ -89,27 +90,31 @@ def draw_starts(y: Array, regimes: int, count: int, rng: np.random.Generator) ->
     )
 
 
-def climb(
-    y: Array, starts: Parameters, prior: Prior, *, tolerance: float = 1e-4, most: int = 200
-) -> Climbs:
+def climb(y: Array, starts: Parameters, prior: Prior) -> Climbs:
     """Run EM from each start. ``y`` has shape (periods, series), and each series' starts adjoin."""
     total = starts.means.shape[1]
     series = np.arange(total) // (total // y.shape[1])
     theta = Parameters(*(part.copy() for part in starts))
     least = COLLAPSED * np.nanvar(y, axis=0)[series]
-    paths, lengths = np.full((most + 1, total), -np.inf), np.zeros(total, dtype=int)
-    sound = np.ones(total, dtype=bool)
+    paths, lengths = np.full((_MOST + 1, total), -np.inf), np.zeros(total, dtype=int)
+    sound, ended = np.ones(total, dtype=bool), np.full(y.shape[1], -np.inf)
     for live in np.array_split(np.arange(total), min(total, -(-total * len(y) // _CELLS))):
-        for step in range(most + 1):
+        for step in range(_MOST + 1):
             current, rows = theta.take(live), y[:, series[live]]
             state = infer(rows, current)
             paths[step, live], lengths[live] = state.llf - penalty(current, prior), step + 1
-            going = paths[step, live] - (paths[step - 1, live] if step else -np.inf) > tolerance
-            if step == most or not going.any():
+            gain = paths[step, live] - (paths[step - 1, live] if step else -np.inf)
+            going = gain > _TOLERANCE
+            if step >= _PATIENCE:
+                # A climb stops if at its present pace it could never reach one that has ended.
+                going &= paths[step, live] + gain * (_MOST - step) > ended[series[live]]
+            if step == _MOST or not going.any():
                 break
             with np.errstate(divide="ignore", invalid="ignore"):  # a regime may have emptied
                 means, variances = moments(rows, state.smoothed, prior)
             sound[live] = (variances > least[live]).all(axis=0)
+            done = live[sound[live] & ~going]
+            np.maximum.at(ended, series[done], paths[step, done])
             going &= sound[live]
             updated = means, variances, _transition_step(current.transition, state)
             live = live[going]

@@ -54,10 +54,10 @@ class MarkovRegimes:
     seed : int, default 0
         It draws those points.
     per : {"year", "quarter"}, optional
-        When given losses, the period of their series. By default the year, or in `PowerLaw`
-        the period of the bank table.
-    average : {"log_mean", "mean_log"}, optional
-        When given losses, their average as in `loss_series`. By default the log of the mean.
+        When given losses, the period of their series. By default the year, or in a
+        `PowerLaw` with selection the period of the bank table.
+    average : {"mean_log", "log_mean"}, optional
+        When given losses, their average as in `loss_series`. By default the mean log loss.
     """
 
     n_regimes: int = 2
@@ -112,7 +112,7 @@ class MarkovRegimes:
     def _series_of(self, losses: pd.DataFrame, banks: pd.DataFrame | None) -> pd.Series:
         quarterly = banks is not None and "quarter" in banks
         per = self.per or ("quarter" if quarterly else "year")
-        series = loss_series(losses, per, average=self.average or "log_mean")
+        series = loss_series(losses, per, average=self.average or AVERAGES[0])
         if banks is None or (per == "quarter" and not quarterly):
             return series
         span = series.index.union(as_index(np.unique(numbered(banks, per)), per))

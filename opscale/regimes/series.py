@@ -14,11 +14,11 @@ from opscale.data.table import check_losses, weights_of
 from opscale.errors import DataWarning, InputError, check_choice, listing, warn
 from opscale.regimes.periods import PERIODS, as_index, numbered, read_index
 
-AVERAGES = ("log_mean", "mean_log")
+AVERAGES = ("mean_log", "log_mean")
 
 
 def loss_series(
-    losses: pd.DataFrame, per: str = "year", *, average: str = "log_mean", unit: float = 1.0
+    losses: pd.DataFrame, per: str = "year", *, average: str = "mean_log", unit: float = 1.0
 ) -> pd.Series:
     """The typical log loss of each year or quarter.
 
@@ -27,9 +27,9 @@ def loss_series(
     losses : pandas.DataFrame
         A loss table with ``date``, or with ``year`` and, for quarters, ``quarter``.
     per : {"year", "quarter"}
-    average : {"log_mean", "mean_log"}
-        The log of the mean loss, as in Table 2 of Simitzis (2012), or the mean of the log
-        losses, which one large loss moves far less. Both honour weights.
+    average : {"mean_log", "log_mean"}
+        The mean of the log losses, as the text of Simitzis (2012) has it, or the log of the mean
+        loss, as its Table 2 does. One large loss moves the latter far more. Both honour weights.
     unit : float, default 1
         Count the losses in this unit, such as 1e6 for millions.
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
@@ -9,65 +10,36 @@ import numpy as np
 import pandas as pd
 
 from opscale._typing import Array
-from opscale.data.banks import bank_codes
+from opscale.data.banks import bank_codes, with_covariates
 from opscale.data.checks import check_number, numbers, refuse_rows, require_columns
 from opscale.data.table import thresholds_of, weights_of
-from opscale.errors import InputError, ModelWarning, check_choice, warn
+from opscale.errors import InputError, ModelWarning, check_choice, did_you_mean, listing, warn
 from opscale.estimation.covariance import choose_errors
+from opscale.estimation.design import Design, build_design, check_references
+from opscale.estimation.grammar import parse
+from opscale.estimation.jets import inverse_mills
 from opscale.estimation.results import Coefficients
+from opscale.regimes.labels import REGIME
 from opscale.scaling import least_squares
-from opscale.scaling.base import Matrices, Sample, ScalingFit, ScalingModel
-
-
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class PowerLawFit(ScalingFit):
-    """A fitted `PowerLaw`.
-
-    Attributes
-    ----------
-    rsquared : float
-        The share of the variance of the log losses that the coefficients explain.
-    sigma, sigma_bank : float
-        The standard deviations of the error and of the bank effect, which is 0 when pooled.
-    """
-
-    model: PowerLaw
-    rsquared: float
-    sigma: float
-    sigma_bank: float
-    _standardised: Array
-
-    def _move(
-        self, amounts: Array, source: Matrices, target: Matrices, table: pd.DataFrame
-    ) -> Array:
-        return amounts * np.exp(self._log_typical(target) - self._log_typical(source))
-
-    def _residuals(self) -> Array:
-        return self._standardised
-
-    def _n_parameters(self) -> int:
-        return len(self.params["location"]) + 1 + (self.model.effects == "random")
-
-    def _title(self) -> str:
-        if self.model.effects == "random":
-            return "Power law, random-effects GLS"
-        return "Power law, " + (
-            "Shih's weighted fit" if self.model.shih else "pooled least squares"
-        )
-
-    def _facts(self) -> dict[str, Any]:
-        facts = super()._facts() | {"R-squared": self.rsquared, "Sigma": self.sigma}
-        if self.model.effects == "random":
-            facts["Sigma between banks"] = self.sigma_bank
-        return facts
-
-    def _notes(self) -> list[str]:
-        if not self.model.shih:
-            return []
-        return [
-            f"The equation was divided by log({self.model.shih} / {self.model.size_unit:g}). "
-            "Shih's weights depend on that unit: restate size_unit whenever you restate the sizes."
-        ]
+from opscale.scaling.base import Sample, ScalingModel
+from opscale.scaling.limits import Limit, find_limits, read_shares, within
+from opscale.scaling.power_law_fit import PowerLawFit
+from opscale.scaling.published import PublishedFit, published
+from opscale.scaling.stages import (
+    StagedSample,
+    find_regimes,
+    first_stage,
+    labelled,
+    read_regimes,
+    with_regime,
+)
+from opscale.selection.heckman_checks import (
+    MILLS,
+    check_exclusion,
+    check_rho,
+    sigma_and_rho,
+    with_mills,
+)
 
 
 @dataclass(frozen=True)
@@ -84,6 +56,19 @@ class PowerLaw(ScalingModel[PowerLawFit]):
         The covariates, such as ``"log(assets) + business_line"``.
     effects : {"pooled", "random"}
         Least squares, or GLS with a random effect for each bank.
+    selection : str, optional
+        The covariates of a probit of whether a row of the bank table has any loss, such as
+        ``"salary + capital_ratio"``. Its inverse Mills ratio joins the regression.
+    regimes : MarkovRegimes, RegimeFit or labels by period, optional
+        A specification is fitted to the losses, and again in each bootstrap draw; True stands
+        for ``MarkovRegimes()``. A fit, or labels such as ``{2002: "low", 2003: "high"}``, stay
+        fixed. Each formula gains the term ``regime``, and ``formula`` its interactions with
+        the categorical columns, unless it names ``regime`` itself.
+    winsorize, trim : mapping, optional
+        Hold a covariate within its percentiles, or drop the rows beyond them:
+        ``{"salary": 0.01}`` for each tail, or ``{"salary": (0, 0.99)}``.
+    omit : sequence of str, optional
+        Single terms to leave out of ``formula``, named as in ``params``.
     shih : str, optional
         A size column. Shih's weighted fit divides the equation by its log.
     size_unit : float, default 1
@@ -97,7 +82,12 @@ class PowerLaw(ScalingModel[PowerLawFit]):
 
     formula: str
     effects: str = "pooled"
+    selection: str | None = None
+    regimes: Any = None
     _: KW_ONLY
+    winsorize: Any = None
+    trim: Any = None
+    omit: Sequence[str] = ()
     shih: str | None = None
     size_unit: float = 1.0
 
@@ -111,12 +101,118 @@ class PowerLaw(ScalingModel[PowerLawFit]):
             raise InputError(
                 'shih names a size column, such as "assets", and needs effects="pooled".'
             )
+        omit = [self.omit] if isinstance(self.omit, str) else self.omit
+        if np.ndim(omit) != 1:
+            raise InputError('omit is a list of terms, such as ["regime[T.high]"].')
+        object.__setattr__(self, "omit", tuple(omit))
+        object.__setattr__(self, "regimes", read_regimes(self.regimes))
+        used = [*parse(self.formula).columns, *self._selection_columns()]
+        for option in ("winsorize", "trim"):
+            object.__setattr__(self, option, read_shares(option, getattr(self, option)))
+            for name in (name for name in getattr(self, option) if name not in used):
+                raise InputError(
+                    f"{option} names {name!r}, which no formula uses.{did_you_mean(name, used)}"
+                )
+        if both := self.winsorize.keys() & self.trim.keys():
+            raise InputError(f"Either winsorize or trim {listing(sorted(both))}, not both.")
+
+    @staticmethod
+    def from_coefficients(
+        coefficients: Mapping[str, Any] | pd.Series,
+        *,
+        errors: Mapping[str, Any] | pd.Series | None = None,
+        reference: Mapping[str, Any] | None = None,
+        regimes: Any = None,
+    ) -> PublishedFit:
+        """A fit from a published table, which scales without the data behind it.
+
+        Parameters
+        ----------
+        coefficients : mapping or pandas.Series
+            Terms named as in ``params``, or a categorical column with a coefficient for each
+            level: ``{"log(assets)": 0.17, "regime[high]:event_type": {"Internal Fraud": -1.5}}``.
+            Only terms with a covariate that the target moves affect a scaled loss.
+        errors : mapping or pandas.Series, optional
+            Standard errors, named in the same way.
+        reference : mapping, optional
+            For a column, the level or levels that have no coefficient. A coefficient of 0 says
+            the same. Any other level is refused when scaling.
+        regimes : RegimeFit or labels by period, optional
+            Without them, the losses need a ``regime`` column if a term uses it.
+
+        Returns
+        -------
+        PublishedFit
+        """
+        return published(PowerLaw, coefficients, errors, reference, regimes)
 
     def _formulas(self) -> dict[str, str]:
         return {"location": self.formula}
 
     def _columns(self) -> list[str]:
-        return list(dict.fromkeys([*super()._columns(), *([self.shih] if self.shih else [])]))
+        columns = dict.fromkeys([*super()._columns(), *([self.shih] if self.shih else [])])
+        return [name for name in columns if name != REGIME or self.regimes is None]
+
+    def _selection_columns(self) -> list[str]:
+        columns = [] if self.selection is None else parse(self.selection).columns
+        return [name for name in columns if name != REGIME or self.regimes is None]
+
+    def _sample(self, table: pd.DataFrame, banks: pd.DataFrame | None) -> StagedSample:
+        if self.selection is not None:
+            if banks is None:
+                raise InputError(
+                    "selection= needs the bank table, with the bank-years that have no loss too: "
+                    "fit(losses, banks), or --banks."
+                )
+            remedy = "The probit's covariates belong there, for every bank and period."
+            require_columns(banks, self._selection_columns(), "the bank table", remedy)
+        table = with_covariates(table, banks, dict.fromkeys([*self._columns(), *self.trim]))
+        limits = find_limits(self.winsorize, self.trim, table, banks)
+        table = within(table, limits, "losses")
+        if table["amount"].nunique() == 1:
+            raise InputError("Every loss has the same amount. Check which column is the amount.")
+        return self._staged(table, banks, limits)
+
+    def _staged(
+        self, table: pd.DataFrame, banks: pd.DataFrame | None, limits: tuple[Limit, ...]
+    ) -> StagedSample:
+        """Find the regimes of losses that are within the limits, and build both designs."""
+        panel = None if banks is None or not self.selection else within(banks, limits, "bank rows")
+        regimes, labels = find_regimes(self.regimes, table, panel)
+        formula, selection = self.formula, None
+        if labels is not None:
+            formula, table = with_regime(formula, table), labelled(table, labels)
+        design, matrix = build_design(formula, table, self.reference, self.omit)
+        self._check_terms(design, table)
+        if panel is not None and self.selection is not None:
+            probit = self.selection if labels is None else with_regime(self.selection)
+            if labels is not None and REGIME in parse(probit).columns:
+                panel = labelled(panel, labels)
+            selection = build_design(probit, panel, self.reference)
+            check_exclusion(selection[0].columns, design.columns)
+        designs = [design] if selection is None else [design, selection[0]]
+        check_references(designs, self.reference)
+        return StagedSample(
+            table,
+            banks,
+            {"location": design},
+            {"location": matrix},
+            panel,
+            selection,
+            regimes,
+            labels,
+            limits,
+        )
+
+    def _check_terms(self, design: Design, table: pd.DataFrame) -> None:
+        if self.selection is not None and MILLS in design.terms:
+            raise InputError(f"selection= adds the term {MILLS!r} itself. Remove or rename it.")
+        names = design.evaluate(table)[1] if self.omit else []
+        for term in (term for term in self.omit if term not in names):
+            raise InputError(
+                f"omit names {term!r}, which is not a term of the formula on this data."
+                f"{did_you_mean(term, names)} The terms are {listing(names, 30)}."
+            )
 
     def _divisor(self, table: pd.DataFrame) -> Array:
         if self.shih is None:
@@ -132,12 +228,13 @@ class PowerLaw(ScalingModel[PowerLawFit]):
         return np.log(sizes)
 
     def _fit(self, sample: Sample) -> PowerLawFit:
+        staged = sample if isinstance(sample, StagedSample) else StagedSample(**vars(sample))
         table, x = sample.table, sample.matrices["location"]
-        y, weights, divisor = (
-            np.log(table["amount"].to_numpy()),
-            weights_of(table),
-            self._divisor(table),
-        )
+        y, weights = np.log(table["amount"].to_numpy()), weights_of(table)
+        terms, divisor, first = list(sample.designs["location"].terms), self._divisor(table), None
+        if staged.panel is not None and staged.selection is not None:
+            first = first_stage(table, staged.panel, *staged.selection, self.cov)
+            x, terms = with_mills(x, inverse_mills(first.index))[0], [*terms, MILLS]
         errors = choose_errors(table, self.cov)
         if self.effects == "random":
             require_columns(table, ["bank"], "the loss table")
@@ -154,20 +251,36 @@ class PowerLaw(ScalingModel[PowerLawFit]):
         residuals = y - x @ solution.beta
         total = weights @ (y - np.average(y, weights=weights)) ** 2
         spread = np.hypot(solution.sigma * divisor, solution.sigma_bank)
-        terms = {"location": sample.designs["location"].terms}
         df = errors.df(len(y) - x.shape[1])
+        coefficients = Coefficients.of({"location": terms}, solution.beta, solution.covariance, df)
+        of_selection: dict[str, Any] = {}
+        if first is not None and staged.selection is not None:
+            coefficients = coefficients.beside(first.coefficients)
+            rho = sigma_and_rho(solution.beta[-1], residuals, first.index, x[:, -1], weights)[1]
+            check_rho(rho)
+            of_selection = {
+                "rho": rho,
+                "pseudo_rsquared": first.probit.pseudo_rsquared,
+                "_selection": staged.selection[0],
+                "_probit_rows": first.rows,
+            }
         return PowerLawFit(
             model=self,
             llf=solution.llf - float(weights @ y),
             nobs=len(y),
-            converged=True,
+            converged=(first is None or first.probit.maximum.converged)
+            and (staged.regimes is None or staged.regimes.converged),
             cov_type=errors.label,
             rsquared=float(1 - weights @ residuals**2 / total),
             sigma=solution.sigma,
             sigma_bank=solution.sigma_bank,
+            regimes=staged.regimes,
             _standardised=residuals / np.where(spread > 0, spread, 1),
-            _coefficients=Coefficients.of(terms, solution.beta, solution.covariance, df),
+            _coefficients=coefficients,
             _designs=sample.designs,
             _losses=table,
             _banks=sample.banks,
+            _labels=staged.labels,
+            _limits=staged.limits,
+            **of_selection,
         )

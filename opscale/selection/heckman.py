@@ -24,7 +24,7 @@ from opscale.estimation.design import Design, build_design, check_references
 from opscale.estimation.grammar import parse
 from opscale.estimation.jets import inverse_mills
 from opscale.estimation.model import Model
-from opscale.estimation.results import Coefficients, Estimate, RegressionFit
+from opscale.estimation.results import Coefficients, RegressionFit
 from opscale.selection.heckman_checks import MILLS, check_exclusion, check_rho, verdict
 from opscale.selection.heckman_estimators import Rows, maximum_likelihood, two_step
 from opscale.selection.probit import fit_probit
@@ -71,7 +71,7 @@ class HeckmanFit(RegressionFit):
     @property
     def verdict(self) -> str:
         """What the fit says of selection bias, in plain words."""
-        return verdict(Estimate(*self._coefficients.table().loc[("outcome", MILLS), _FIELDS]))
+        return verdict(self._coefficients, "outcome")
 
     def plot(self) -> Figure:
         """The selected rows' residuals against their chance of selection, and their QQ plot."""
@@ -109,9 +109,6 @@ class HeckmanFit(RegressionFit):
 
     def _notes(self) -> list[str]:
         return [self.verdict]
-
-
-_FIELDS = ["estimate", "se", "lower", "upper", "pvalue"]
 
 
 @dataclass(frozen=True)
@@ -230,7 +227,9 @@ def _sides(formula: str) -> tuple[str, str]:
             f"{formula!r}."
         )
     if repeated := set(parse(left).columns) & set(parse(right).columns):
-        raise InputError(f"The formula {formula!r} has {min(repeated)!r} on both sides. Remove one.")
+        raise InputError(
+            f"The formula {formula!r} has {min(repeated)!r} on both sides. Remove one."
+        )
     return left, right.strip()
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from opscale._typing import Array
 from opscale.errors import IdentificationWarning, InputError, ModelWarning, warn
 from opscale.estimation.likelihood import Block
-from opscale.estimation.results import Estimate
+from opscale.estimation.results import Coefficients
 from opscale.estimation.summary import p_value
 
 MILLS = "inverse_mills"
@@ -79,8 +79,10 @@ def check_rho(rho: float) -> None:
         )
 
 
-def verdict(slope: Estimate) -> str:
+def verdict(coefficients: Coefficients, equation: str) -> str:
     """Say in plain words what the coefficient of the Mills term shows."""
+    (at,) = coefficients.positions(equation, [MILLS])
+    slope = coefficients.linear(np.eye(len(coefficients.names))[at], 0.95)
     evidence = f"the inverse Mills term is {slope}, p-value {p_value(slope.pvalue)}"
     if np.isnan(slope.pvalue):
         return f"Selection bias could not be tested: {evidence}."

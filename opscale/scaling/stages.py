@@ -1,0 +1,138 @@
+"""What comes before the power law's regression: the regimes, and the probit on bank-years."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from opscale._typing import Array
+from opscale.data.banks import KEYS, keys_of, match_rows
+from opscale.data.checks import refuse_rows
+from opscale.errors import DataWarning, InputError, collect, listing, warn
+from opscale.estimation.covariance import choose_errors
+from opscale.estimation.design import Design, build_design
+from opscale.estimation.results import Coefficients
+from opscale.regimes.fit import RegimeFit
+from opscale.regimes.labels import REGIME, Labels
+from opscale.regimes.markov import MarkovRegimes
+from opscale.regimes.periods import as_index, numbered
+from opscale.scaling.base import Sample
+from opscale.scaling.limits import Limit
+from opscale.selection.probit import Probit, fit_probit
+
+Regimes = MarkovRegimes | RegimeFit | Labels | None
+
+
+@dataclass(frozen=True)
+class StagedSample(Sample):
+    """A sample with what the earlier stages need or found.
+
+    ``panel`` is the bank table as the probit sees it, and ``selection`` its design and matrix.
+    """
+
+    panel: pd.DataFrame | None = None
+    selection: tuple[Design, Array] | None = None
+    regimes: RegimeFit | None = None
+    labels: Labels | None = None
+    limits: tuple[Limit, ...] = ()
+
+
+def read_regimes(regimes: Any) -> Regimes:
+    """The option as a specification, a fit or labels. True means two regimes."""
+    if regimes is None or regimes is False:
+        return None
+    if isinstance(regimes, int | np.integer):
+        return MarkovRegimes() if regimes is True else MarkovRegimes(int(regimes))
+    if isinstance(regimes, RegimeFit):
+        regimes._labels()  # refuses at once a series that is not indexed by periods
+    if isinstance(regimes, MarkovRegimes | RegimeFit | Labels):
+        return regimes
+    return Labels.read(regimes)
+
+
+def find_regimes(
+    regimes: Regimes, losses: pd.DataFrame, banks: pd.DataFrame | None
+) -> tuple[RegimeFit | None, Labels | None]:
+    """The fitted regimes, if they are fitted, and the label of each period."""
+    if isinstance(regimes, MarkovRegimes):
+        regimes = regimes._on_panel(losses, banks)
+    return (regimes, regimes._labels()) if isinstance(regimes, RegimeFit) else (None, regimes)
+
+
+def labelled(table: pd.DataFrame, labels: Labels) -> pd.DataFrame:
+    """A table with the regime of each row, which a column of its own must not contradict."""
+    result = labels.assign(table)
+    if REGIME in table:
+        refuse_rows(
+            table,
+            table[REGIME].astype(str).to_numpy() != result[REGIME].astype(str).to_numpy(),
+            f"The column {REGIME!r} differs from what regimes= gives",
+            "Remove the column, or use it in the formula without regimes=.",
+            table[REGIME],
+        )
+    return result
+
+
+def with_regime(formula: str, table: pd.DataFrame | None = None) -> str:
+    """Add the regime to a formula that does not name it, and its interactions given a table."""
+    if re.search(rf"(?<![\w`]){REGIME}(?![\w`])|`{REGIME}`", formula):
+        return formula
+    terms = [formula, REGIME]
+    if table is not None:
+        with collect(quiet=True):
+            design = build_design(formula, table, {}, keep_collinear=True)[0]
+        columns = design.parsed.plain | design.parsed.forced
+        for term in design.parsed.formula:
+            name = term.factors[0].expr
+            # A period's effect already holds its regime's.
+            if len(term.factors) == 1 and name in design.levels and columns.get(name) not in KEYS:
+                terms.append(f"{REGIME}:{term}")
+    return " + ".join(terms)
+
+
+@dataclass(frozen=True)
+class Selection:
+    """A probit of whether a bank-year has a loss. ``index`` has a value for each loss."""
+
+    probit: Probit
+    coefficients: Coefficients
+    index: Array
+    rows: str
+
+
+def first_stage(
+    losses: pd.DataFrame, panel: pd.DataFrame, design: Design, matrix: Array, cov: str | None
+) -> Selection:
+    """Fit the probit on every row of the bank table, and join its index to the losses."""
+    positions = match_rows(losses, panel)
+    seen = np.bincount(positions, minlength=len(panel)) > 0
+    per = keys_of(panel)[-1]
+    if seen.all():
+        raise InputError(
+            f"Every bank-{per} in the bank table has a loss, so there is no selection to model. "
+            f"Add the bank-{per}s without a loss, or leave out selection=."
+        )
+    periods = numbered(panel, per)
+    outside = np.unique(periods[(periods < periods[seen].min()) | (periods > periods[seen].max())])
+    if len(outside):
+        warn(
+            DataWarning(
+                f"The bank table covers {listing(as_index(outside, per))}, before the first loss "
+                f"or after the last. The probit counts those bank-{per}s as having none: remove "
+                "them if losses were not collected then."
+            )
+        )
+    probit = fit_probit(seen, matrix, np.ones(len(panel)), design.terms)
+    errors = choose_errors(panel[["bank"]], cov)
+    return Selection(
+        probit,
+        Coefficients.of(
+            {"selection": design.terms}, probit.beta, probit.covariance(errors), errors.df()
+        ),
+        probit.index[positions],
+        f"{len(panel):,} bank-{per}s, {seen.sum():,} with a loss",
+    )
