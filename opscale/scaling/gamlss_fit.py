@@ -1,0 +1,284 @@
+"""A fitted GAMLSS: scaling by quantiles, the target's distribution, and diagnostics."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from opscale._typing import Array, Seed
+from opscale.data.checks import check_number, refuse_rows
+from opscale.data.table import effective_size, logs, thresholds_of, weights_of
+from opscale.errors import InputError, TailWarning, collect, warn
+from opscale.estimation.likelihood import Block
+from opscale.estimation.results import Estimate
+from opscale.estimation.summary import money, p_value
+from opscale.scaling.base import Matrices
+from opscale.scaling.distributional import DistributionalFit, Mix
+from opscale.scaling.gamlss_family import EXCESSES, TIE, Excess
+from opscale.scaling.gamlss_likelihood import Response, untied
+from opscale.scaling.refitting import Refitter, reduced
+from opscale.scaling.target import Target, TargetLike
+from opscale.selection.reporting import ReportingBiasFit, original, sampling_weights
+from opscale.severity.distribution import Distribution
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from opscale.scaling.gamlss import GAMLSS
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class GAMLSSFit(DistributionalFit):
+    """A fitted `GAMLSS`.
+
+    Its `distribution` starts at the fitted threshold, which is also the default there. Its
+    `elasticity` is that of the median loss above the threshold.
+
+    Attributes
+    ----------
+    family : str
+        The family that was fitted.
+    ties : int
+        The number of losses at their threshold.
+    infinite_mean_share : float
+        The weighted share of the fitted losses whose law has no finite mean.
+    reporting : ReportingBiasFit or None
+        The reporting curve, if the model estimates one.
+    """
+
+    model: GAMLSS
+    family: str
+    ties: int
+    infinite_mean_share: float
+    reporting: ReportingBiasFit | None
+    _lowest: float  # of the fitted thresholds
+    _highest: float
+
+    def residuals(self) -> pd.Series:
+        """The normalised quantile residuals, which are standard normal if the model holds.
+
+        Where the losses have weights, that is true of the weighted residuals.
+        """
+        return pd.Series(self._residuals(), self._losses.index, name="residual")
+
+    def plot(self) -> Figure:
+        """The residuals' normal QQ plot, their worm plot, and simulated against observed losses."""
+        from opscale.scaling.residual_plots import overview
+
+        return overview(self)
+
+    def plot_worm(self, by: str | None = None) -> Figure:
+        """The QQ plot of the residuals less its diagonal, with a pointwise 95% band.
+
+        Parameters
+        ----------
+        by : str, optional
+            A column of the losses. There is a panel for each of its levels, or for each quarter
+            of its values if they are numbers.
+        """
+        from opscale.scaling.residual_plots import worm_plot
+
+        return worm_plot(self, by)
+
+    def plot_simulated(
+        self, draws: int = 1_000_000, *, seed: Seed = 0, workers: int | None = None
+    ) -> Figure:
+        """The QQ plot of losses simulated from the model against the observed ones.
+
+        Parameters
+        ----------
+        draws : int, default 1,000,000
+            The number of simulated losses, whose covariates are drawn from the fitted losses by
+            weight. The band is where 95% of samples of the observed effective size would lie.
+        seed : int, default 0
+            The plot depends on it, and not on ``workers``.
+        workers : int, optional
+            The number of processes.
+        """
+        from opscale.scaling.residual_plots import simulated_plot
+
+        return simulated_plot(self, draws, seed, workers)
+
+    @property
+    def _family(self) -> Excess:
+        return EXCESSES[self.family]
+
+    def _eta(self, matrices: Matrices, thresholds: Array) -> list[Array]:
+        # Above the fitted thresholds the law is conditioned, not started afresh.
+        origins = np.minimum(np.where(thresholds > 0, thresholds, self._lowest), self._highest)
+        return [*super()._eta(matrices, thresholds), logs(origins)]
+
+    def _move(
+        self, amounts: Array, source: Matrices, target: Matrices, table: pd.DataFrame
+    ) -> Array:
+        family, thresholds = self._family, thresholds_of(table)
+        floors = np.where(thresholds > 0, thresholds, self._lowest)
+        here, there = self._eta(source, floors), self._eta(target, floors)
+        y, t = np.log(amounts), logs(floors)
+        moves = (y - t > TIE) & ((here[0] != there[0]) | (here[1] != there[1]))
+        # With the shape unchanged, matching quantiles multiplies the excess.
+        stretched = family.outer(family.inner(y, t) + there[0] - here[0], t)
+        rows = moves & ((here[1] != there[1]) | (t > here[2] + TIE))
+        if rows.any():
+            here, there = ([part[rows] for part in eta] for eta in (here, there))
+            logq = family.logsf(y[rows], *here) - family.above(t[rows], *here)
+            stretched[rows] = family.quantile(logq + family.above(t[rows], *there), *there)
+        return np.where(moves, np.maximum(np.exp(stretched), floors), amounts)
+
+    def _prepared(self, losses: pd.DataFrame, banks: pd.DataFrame | None) -> pd.DataFrame:
+        table = super()._prepared(losses, banks)
+        thresholds = thresholds_of(table)
+        # A fit to several thresholds measures each loss from its own, so any positive one serves.
+        checked = (thresholds == 0) | (self._lowest == self._highest)
+        least = np.where(thresholds > 0, thresholds, table["amount"])
+        refuse_rows(
+            table,
+            checked & (least < self._lowest * (1 - TIE)),
+            f"The model says nothing below {money(self._lowest)}, but losses start lower",
+            "Keep the losses from that amount, with it as their threshold.",
+            least,
+        )
+        return table
+
+    def _scale(self, table: pd.DataFrame, where: Target) -> pd.DataFrame:
+        scaled = super()._scale(table, where)
+        with collect(quiet=True):
+            matrices = self._matrices(scaled)
+        self._warn_of_infinite_mean(matrices, weights_of(scaled), "the scaled losses")
+        return scaled
+
+    def _weights(self, scaled: pd.DataFrame) -> Array | None:
+        if self.reporting is None:
+            return None
+        return sampling_weights(scaled) * self.reporting._weights(original(scaled, "amount"))
+
+    def _law_of(
+        self, target: TargetLike, threshold: float, mix: Mix
+    ) -> Callable[[Any], Distribution]:
+        threshold = check_number("threshold", threshold, 0, closed=True) or self._lowest
+        if threshold < self._lowest * (1 - TIE):
+            raise InputError(
+                f"This model describes losses from {money(self._lowest)}, and says nothing of "
+                f"those from {money(threshold)}. Ask for a threshold of at least "
+                f"{money(self._lowest)}, or use TruncatedRegression, which extrapolates downward."
+            )
+        return super()._law_of(target, threshold, mix)
+
+    def _mixture(
+        self, target: TargetLike, threshold: float, mix: Mix
+    ) -> tuple[pd.DataFrame, Matrices, Callable[[Any], Array]]:
+        cells, matrices, shares = super()._mixture(target, threshold, mix)
+        self._warn_of_infinite_mean(matrices, shares(self), "the target's losses")
+        return cells, matrices, shares
+
+    def _warn_of_infinite_mean(self, matrices: Matrices, weights: Array, whose: str) -> float:
+        """Warn if any row's law has no finite mean, and return the share of such rows."""
+        finite = self._family.finite_mean(*self._eta(matrices, np.zeros(len(weights))))
+        share = float(np.average(~finite, weights=weights))
+        if share:
+            warn(
+                TailWarning(
+                    f"The fitted mean is infinite for {100 * share:.3g}% of {whose}, as it is "
+                    f"{self._family.heavy}. Quantiles exist but grow very fast, and an expected "
+                    "loss or shortfall does not. Compare another family or a higher threshold."
+                )
+            )
+        return share
+
+    def _residuals(self) -> Array:
+        thresholds = thresholds_of(self._losses)
+        with collect(quiet=True):
+            y, _ = untied(
+                np.log(self._losses["amount"].to_numpy()),
+                logs(thresholds),
+                weights_of(self._losses),
+            )
+        logq = self._family.logsf(y, *self._eta(self._matrices(self._losses), thresholds))
+        return -special.ndtri_exp(np.minimum(logq, -1e-300))
+
+    def _median(self, matrices: Matrices) -> tuple[Array, Array]:
+        """Each row's log median, and its derivatives in the scale's and shape's coefficients."""
+        from scipy.interpolate import CubicSpline
+
+        family = self._family
+        scale, shape, t = self._eta(matrices, np.zeros(len(matrices["scale"])))
+        # The median at a scale of 1 is smooth in the shape, and slow to compute row by row.
+        knots = np.linspace(shape.min() - 0.01, shape.max() + 0.01, 200)
+        unit = family.base.quantile(np.full(200, np.log(0.5)), *family.linked(0.0, knots))
+        curve = CubicSpline(knots, unit)
+        v = scale + curve(shape)
+        slope = np.exp(family.log_slope(v, t))[:, None]
+        by_shape = matrices["shape"] * curve(shape, 1)[:, None]
+        return family.outer(v, t), slope * np.hstack([matrices["scale"], by_shape])
+
+    def _log_typical(self, matrices: Matrices) -> Array:
+        return self._median(matrices)[0]
+
+    def _effect(self, column: str, level: float, in_logs: bool) -> Estimate:
+        below, above, weights = self._nudged(column, in_logs)
+        low, high = ([weights @ part for part in self._median(m)] for m in (below, above))
+        return self._coefficients.estimate(float(high[0] - low[0]), high[1] - low[1], level)
+
+    def _refitter(self) -> Refitter:
+        return _Refitter(self)
+
+    def _settled(self) -> GAMLSS:
+        if self.reporting is None:
+            return self.model
+        kept = replace(self.reporting.model, significance=1) if self.reporting.detected else None
+        return replace(self.model, reporting=kept)
+
+    def _title(self) -> str:
+        return f"GAMLSS, {self.family} of {self._family.variable}"
+
+    def _facts(self) -> dict[str, Any]:
+        facts = super()._facts()
+        span = dict.fromkeys(map(money, (self._lowest, self._highest)))
+        facts["Threshold"] = " to ".join(span)
+        for equation, terms in self.model.omit.items():
+            facts[f"Omitted, {equation}"] = f"{len(terms)} of the formula's columns"
+        if "weight" in self._losses:
+            facts["Effective size"] = f"{effective_size(weights_of(self._losses)):,.0f}"
+        if self.reporting is not None:
+            curve = self.reporting
+            facts["Reporting bias"] = f"p {p_value(curve.pvalue)}, " + (
+                f"midpoint {curve.midpoint:.3f}, spread {curve.spread:.3f}"
+                if curve.detected
+                else "not applied"
+            )
+        return facts
+
+    def _notes(self) -> list[str]:
+        return ["Both equations have a log link.", *super()._notes()]
+
+
+class _Refitter(Refitter):
+    """At a higher threshold the excess keeps its origin, so that the coefficients compare."""
+
+    fit: GAMLSSFit
+
+    def above(self, table: pd.DataFrame, rows: Array) -> Array | None:
+        fit = self.fit
+        if len(rows) <= len(fit._coefficients.names):
+            return None
+        response = Response.of(fit._losses.iloc[rows], fit._family, floors=thresholds_of(table))
+        parts = {name: reduced(d, self.matrices[name][rows]) for name, d in fit._designs.items()}
+        maximum = response.maximise(
+            [Block.of(matrix) for _, matrix, _ in parts.values()],
+            [fit._predictor(name, self.matrices)[rows] for name in parts],
+        )
+        found = {
+            (name, term): value
+            for (name, (design, _, unknown)), values in zip(
+                parts.items(), maximum.coefficients, strict=True
+            )
+            for term, value in zip(design.terms, values, strict=True)
+            if term not in unknown
+        }
+        values = np.array([found.get(name, np.nan) for name in fit._coefficients.names])
+        return values if maximum.converged else None
