@@ -9,13 +9,15 @@ from opscale.errors import InputError, OpscaleWarning
 if TYPE_CHECKING:
     from opscale import capital, data, errors, regimes, scaling, selection, severity, validation
     from opscale.data import join_banks, read_banks, read_losses, simulate_market
-    from opscale.scaling import PowerLaw, TruncatedRegression
+    from opscale.scaling import FrequencyScaling, PowerLaw, QuantileScaling, TruncatedRegression
     from opscale.validation import compare
 
 __all__ = [
+    "FrequencyScaling",
     "InputError",
     "OpscaleWarning",
     "PowerLaw",
+    "QuantileScaling",
     "TruncatedRegression",
     "__version__",
     "capital",

@@ -239,12 +239,18 @@ def build_design(
         terms=tuple(names[i] for i in kept),
         aliased={names[i]: combination.tolist() for i, combination in aliased.items()},
     )
-    return design, np.ascontiguousarray(full[:, kept])
+    return design, full if len(kept) == len(names) else full[:, kept]
+
+
+def triangular_factor(matrix: Array) -> Array:
+    """R of a QR decomposition, taken in pieces that fit in the cache."""
+    parts = [np.linalg.qr(matrix[i : i + 4096], mode="r") for i in range(0, len(matrix), 4096)]
+    return np.asarray(parts[0] if len(parts) == 1 else np.linalg.qr(np.vstack(parts), mode="r"))
 
 
 def independent_columns(matrix: Array, order: list[int]) -> tuple[list[int], dict[int, Array]]:
     """Keep each column that the earlier ones do not span, as R does, and express the rest."""
-    factor = np.asarray(np.linalg.qr(matrix, mode="r"))
+    factor = triangular_factor(matrix)
     basis = np.empty((len(factor), 0))
     kept = []
     for i in order:

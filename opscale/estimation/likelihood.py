@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from opscale._typing import Array
+from opscale.estimation.design import triangular_factor
 from opscale.estimation.jets import Jet, variables
 from opscale.estimation.optimiser import maximise
 
@@ -32,13 +33,19 @@ class Block:
         """Orthonormalise a matrix of full column rank."""
         if matrix.shape[1] == 1 and (matrix == 1).all():
             return cls.constant(len(matrix))
-        inverse = np.linalg.inv(np.linalg.qr(matrix, mode="r") / np.sqrt(len(matrix)))
+        inverse = np.linalg.inv(triangular_factor(matrix) / np.sqrt(len(matrix)))
         return cls(matrix @ inverse, inverse)
 
     @classmethod
     def constant(cls, n: int) -> Block:
         """A predictor that is one number for every row."""
         return cls(np.broadcast_to(1.0, (n, 1)), np.ones((1, 1)))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A plain copy of a constant would take another path in a worker, and round otherwise.
+        if self.basis.strides[0] == 0:
+            return Block.constant, (len(self.basis),)
+        return Block, (self.basis, self.to_coefficients)
 
     def take(self, rows: Array) -> Block:
         """The same coordinates on a resample of the rows."""
@@ -56,6 +63,11 @@ class Maximum:
     llf: float
     hessian: Array
     converged: bool
+    free: slice = field(default_factory=lambda: slice(None))
+
+    def only(self, block: int) -> Maximum:
+        """The same point, with every predictor but one taken as known."""
+        return replace(self, hessian=self.likelihood(self.x)[2], free=self.likelihood.parts[block])
 
     @property
     def coefficients(self) -> list[Array]:
@@ -73,9 +85,11 @@ class Maximum:
     def inverse_information(self) -> Array:
         """The classical covariance in the search's coordinates, NaN away from a maximum."""
         if np.isfinite(self.hessian).all():
-            curvature, axes = np.linalg.eigh(-self.hessian)
+            curvature, axes = np.linalg.eigh(-self.hessian[self.free, self.free])
             if curvature.min() > 0:
-                return (axes / curvature) @ axes.T
+                inverse = np.zeros_like(self.hessian)
+                inverse[self.free, self.free] = (axes / curvature) @ axes.T
+                return inverse
         return np.full_like(self.hessian, np.nan)
 
 

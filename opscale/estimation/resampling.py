@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cache, partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -45,15 +46,26 @@ def run_all(
     batches = [items[i : i + size] for i in range(0, len(items), size)]
     jobs = (delayed(_run_batch)(task, batch) for batch in batches)
     results: list[T] = []
-    with tqdm(total=len(items), desc=progress, disable=not progress, delay=2, leave=False) as bar:
+    # A log file gets a line now and then; a terminal redraws in place.
+    pause = 0.1 if sys.stderr is not None and sys.stderr.isatty() else 5.0
+    options = {"delay": 2, "leave": False, "mininterval": pause}
+    with tqdm(total=len(items), desc=progress, disable=not progress, **options) as bar:
         for done in Parallel(n_jobs=workers, return_as="generator")(jobs):
             results += done
             bar.update(len(done))
     return results
 
 
+@cache
+def _threads() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
 def _run_batch(task: Callable[[Any], T], batch: Sequence[Any]) -> list[T]:
-    with collect(quiet=True):
+    # One thread rounds the same in every worker, and is faster on matrices this small.
+    with collect(quiet=True), _threads().limit(limits=1, user_api="blas"):
         return [task(item) for item in batch]
 
 

@@ -13,7 +13,13 @@ from scipy import special
 
 from opscale._typing import Array
 from opscale.data.checks import check_number
-from opscale.errors import InputError, OpscaleWarning
+from opscale.errors import (
+    ConvergenceWarning,
+    IdentificationWarning,
+    InputError,
+    OpscaleWarning,
+    warn,
+)
 from opscale.estimation.summary import Summary, summarise
 
 if TYPE_CHECKING:
@@ -84,14 +90,18 @@ class Coefficients:
         """Where the terms of an equation are."""
         return [self.names.index((equation, term)) for term in terms]
 
-    def table(self, level: float = 0.95) -> pd.DataFrame:
+    def table(
+        self, level: float = 0.95, linear: Callable[[Array, float], Estimate] | None = None
+    ) -> pd.DataFrame:
         """Each estimate with its standard error, p-value and interval."""
-        rows = [
-            self.estimate(value, gradient, level)
-            for value, gradient in zip(self.values, np.eye(len(self.values)), strict=True)
-        ]
+        rows = [(linear or self.linear)(unit, level) for unit in np.eye(len(self.values))]
         table = pd.DataFrame(rows, index=self.index).rename(columns={"value": "estimate"})
         return table[["estimate", "se", "pvalue", "lower", "upper"]]
+
+    def linear(self, gradient: Array, level: float) -> Estimate:
+        """A linear combination of the coefficients."""
+        used = np.flatnonzero(gradient)
+        return self.estimate(float(gradient[used] @ self.values[used]), gradient, level)
 
     def root(self) -> Array:
         """A matrix whose columns are independent steps of one standard error."""
@@ -100,10 +110,14 @@ class Coefficients:
                 "This fit has no finite standard errors, so its uncertainty cannot be carried "
                 "further. Read its warnings."
             )
-        # Correlations have no units, so neither do the steps.
-        se = np.sqrt(np.diag(self.covariance))
-        sizes, axes = np.linalg.eigh(self.covariance / np.outer(*[np.where(se > 0, se, 1)] * 2))
-        return se[:, None] * (axes * np.sqrt(np.maximum(sizes, 0))) @ axes.T
+        # Cholesky's factor from the last term back: a change of unit then moves only the
+        # intercept of a draw, as it does the estimate's. Few clusters make the matrix singular.
+        left, root = self.covariance.copy(), np.zeros_like(self.covariance)
+        for i in reversed(range(len(left))):
+            if left[i, i] > 1e-10 * self.covariance[i, i]:
+                root[:, i] = left[:, i] / np.sqrt(left[i, i])
+                left -= np.outer(root[:, i], root[:, i])
+        return root
 
     def draws(self, count: int, rng: np.random.Generator) -> Array:
         """Rows of coefficients from their sampling distribution, a multivariate t."""
@@ -120,6 +134,7 @@ class Coefficients:
         variance = sum(
             ((function(self.values + step) - function(self.values - step)) / 2e-3) ** 2
             for step in 1e-3 * self.root().T
+            if step.any()
         )
         return critical * np.sqrt(variance)
 
@@ -195,7 +210,7 @@ class RegressionFit(Result):
     @property
     def pvalues(self) -> pd.Series:
         """Two-sided p-values against zero."""
-        return self._coefficients.table()["pvalue"]
+        return self._table()["pvalue"]
 
     @property
     def aic(self) -> float:
@@ -226,11 +241,11 @@ class RegressionFit(Result):
             Columns ``lower`` and ``upper``, from Student's t with one degree of freedom
             fewer than there are banks when errors are clustered.
         """
-        return self._coefficients.table(level)[["lower", "upper"]]
+        return self._table(level)[["lower", "upper"]]
 
     def summary(self) -> Summary:
         """The fit as text, which a notebook shows as tables."""
-        table = self._coefficients.table().rename(columns={"lower": "2.5%", "upper": "97.5%"})
+        table = self._table().rename(columns={"lower": "2.5%", "upper": "97.5%"})
         tables = {name: table.loc[name] for name in table.index.unique("equation")}
         return summarise(
             self._title(), self._facts(), tables | self._tables(), self._notes(), self.warnings
@@ -242,6 +257,21 @@ class RegressionFit(Result):
 
     @abstractmethod
     def _title(self) -> str: ...
+
+    def _pass_on_doubts(self) -> None:
+        """Repeat the warnings that put in doubt whatever is computed from this fit."""
+        for warning in self.warnings:
+            if isinstance(warning, ConvergenceWarning) or (
+                isinstance(warning, IdentificationWarning)
+                and not np.isfinite(self._coefficients.covariance).all()
+            ):
+                warn(warning)
+
+    def _linear(self, gradient: Array, level: float) -> Estimate:
+        return self._coefficients.linear(gradient, level)
+
+    def _table(self, level: float = 0.95) -> pd.DataFrame:
+        return self._coefficients.table(level, self._linear)
 
     def _n_parameters(self) -> int:
         return len(self._coefficients.names)

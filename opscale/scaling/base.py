@@ -21,6 +21,7 @@ from opscale.estimation.model import Model
 from opscale.estimation.results import Estimate, RegressionFit
 from opscale.scaling.bootstrap import Bootstrap, bootstrap
 from opscale.scaling.refitting import Refitter
+from opscale.scaling.sensitivity import Sensitivity, sensitivity
 from opscale.scaling.target import Target, TargetLike, read_target
 
 if TYPE_CHECKING:
@@ -147,6 +148,7 @@ class ScalingFit(RegressionFit):
         """
         table = self._prepared(losses, banks)
         where = self._target(target, table)
+        self._pass_on_doubts()
         self._warn_of_size_effects(where.columns)
         return self._scale(table, where)
 
@@ -219,6 +221,45 @@ class ScalingFit(RegressionFit):
             ``quantiles()``.
         """
         return bootstrap(self, replicates, seed, workers)
+
+    def sensitivity(
+        self,
+        target: TargetLike | None = None,
+        levels: Sequence[float] = (0.99,),
+        *,
+        threshold: float | None = None,
+        thresholds: Sequence[float] | None = None,
+        largest: Sequence[int] = (1, 3, 10),
+        column: str | None = None,
+        workers: int | None = None,
+    ) -> Sensitivity:
+        """Refit at higher thresholds, without the largest losses, and without each bank.
+
+        Parameters
+        ----------
+        target : mapping or pandas.DataFrame, optional
+            Give it to follow the target's quantiles too, if the fit has a distribution.
+        levels : sequence of float
+            The levels of those quantiles.
+        threshold : float, optional
+            They are quantiles of the losses from this amount: by default, the data's lowest
+            threshold.
+        thresholds : sequence of float, optional
+            The thresholds to refit at. By default, those that leave 80% to 20% of the losses.
+            An estimated reporting curve is held fixed there.
+        largest : sequence of int
+            How many of the largest losses to leave out.
+        column : str, optional
+            As in `elasticity`.
+        workers : int, optional
+            As in `bootstrap`.
+
+        Returns
+        -------
+        Sensitivity
+            With ``table``, ``summary()`` and ``plot()``.
+        """
+        return sensitivity(self, target, levels, threshold, thresholds, largest, column, workers)
 
     def plot(self) -> Figure:
         """The residuals against size, and their normal QQ plot."""
@@ -335,6 +376,11 @@ class ScalingFit(RegressionFit):
             if name not in categorical and self._losses[name].dtype.kind in "fiu"
         ]
 
+    def _has_size(self) -> bool:
+        """Whether `elasticity` has a column to take by default."""
+        sizes = self._sizes()[:1]
+        return any(c in self._numeric_columns() and self._losses[c].min() > 0 for c in sizes)
+
     def _size_column(self, column: str | None) -> str:
         usable = [name for name in self._numeric_columns() if (self._losses[name] > 0).all()]
         column = column or next(iter(self._sizes()), None)
@@ -370,9 +416,7 @@ class ScalingFit(RegressionFit):
         return lambda fit: float(weights @ (fit._log_typical(above) - fit._log_typical(below)))
 
     def _effect(self, column: str, level: float, in_logs: bool) -> Estimate:
-        gradient = self._effect_gradient(column, in_logs)
-        value = float(gradient @ self._coefficients.values)
-        return self._coefficients.estimate(value, gradient, level)
+        return self._linear(self._effect_gradient(column, in_logs), level)
 
     def _warn_of_size_effects(self, moved: list[str]) -> None:
         main = next(iter(self._designs.values())).columns

@@ -142,6 +142,7 @@ def bootstrap(fit: ScalingFit, replicates: int, seed: Seed, workers: int | None)
             "warnings, and use a simpler model or more data."
         )
     with collect() as doubts:
+        fit._pass_on_doubts()
         if failed:
             warn(
                 InferenceWarning(

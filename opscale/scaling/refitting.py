@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -11,7 +12,7 @@ import pandas as pd
 from opscale._typing import Array
 from opscale.data.banks import bank_names
 from opscale.errors import InputError
-from opscale.estimation.design import independent_columns
+from opscale.estimation.design import Design, independent_columns
 from opscale.estimation.resampling import draw_counts
 
 if TYPE_CHECKING:
@@ -56,6 +57,15 @@ def repeated(table: pd.DataFrame, units: Array, counts: Array) -> tuple[pd.DataF
     return sample, rows
 
 
+def reduced(design: Design, matrix: Array) -> tuple[Design, Array, set[str]]:
+    """A design without the columns that a resample cannot tell apart, and the terms it affects."""
+    kept, aliased = independent_columns(matrix, list(range(matrix.shape[1])))
+    terms = tuple(design.terms[i] for i in kept)
+    # Without its reference level, a factor's other terms would change their meaning.
+    unknown = {terms[i] for parts in aliased.values() for i in np.flatnonzero(abs(parts) > 1e-6)}
+    return replace(design, terms=terms, aliased={}), matrix[:, kept], unknown
+
+
 class Refitter:
     """Refits a fit's model on a resample, and gives the coefficients in the fit's own order.
 
@@ -74,8 +84,12 @@ class Refitter:
 
     def attempt(self, counts: Array) -> Array:
         """`refit`, with NaN throughout if the resample cannot be fitted."""
+        return self.guarded(self.refit, counts)
+
+    def guarded(self, refit: Callable[..., Array | None], *args: Any) -> Array:
+        """Any way of refitting, with NaN throughout if it fails."""
         try:
-            values = self.refit(counts)
+            values = refit(*args)
         except (InputError, np.linalg.LinAlgError):
             values = None
         return np.full(len(self.fit._coefficients.names), np.nan) if values is None else values
@@ -91,17 +105,16 @@ class Refitter:
 
         designs, matrices, unknown = {}, {}, set()
         for name, design in self.fit._designs.items():
-            matrix = self.matrices[name][rows]
-            if len(matrix) <= matrix.shape[1]:
+            if len(rows) <= len(design.terms):
                 return None
-            kept, aliased = independent_columns(matrix, list(range(matrix.shape[1])))
-            # Without its reference level, a factor's other terms would change their meaning.
-            for combination in aliased.values():
-                unknown |= {design.terms[kept[i]] for i in np.flatnonzero(abs(combination) > 1e-6)}
-            designs[name] = replace(design, terms=tuple(design.terms[i] for i in kept), aliased={})
-            matrices[name] = matrix[:, kept]
+            designs[name], matrices[name], lost = reduced(design, self.matrices[name][rows])
+            unknown |= lost
         model = replace(self.fit._settled(), cov="classical")
         return self.aligned(model._fit(Sample(table, None, designs, matrices)), unknown)
+
+    def above(self, table: pd.DataFrame, rows: Array) -> Array | None:
+        """`on_rows`, for a table whose threshold has been raised."""
+        return self.on_rows(table, rows)
 
     def aligned(self, other: Any, unknown: Any = ()) -> Array | None:
         """Another fit's coefficients under this fit's names, or None if it did not converge."""

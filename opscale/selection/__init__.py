@@ -1,3 +1,7 @@
 """Why a loss is in the database."""
 
-__all__: list[str] = []
+from opscale.selection.heckman import Heckman
+from opscale.selection.reporting import ReportingBias
+from opscale.selection.reporting_thresholds import reporting_stability
+
+__all__ = ["Heckman", "ReportingBias", "reporting_stability"]

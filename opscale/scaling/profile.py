@@ -1,0 +1,135 @@
+"""The profile likelihood of a truncated regression's elasticity."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from opscale._typing import Array
+from opscale.errors import IdentificationWarning, collect, warn
+from opscale.estimation.results import Result, critical_value
+from opscale.estimation.summary import Summary, summarise
+from opscale.scaling.truncated_likelihood import Rows
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from opscale.scaling.truncated_fit import TruncatedRegressionFit
+
+_REACH = 50.0  # an end further than this from the estimate counts as no end
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Profile(Result):
+    """The likelihood maximised at each value of the elasticity.
+
+    Attributes
+    ----------
+    value, lower, upper : float
+        The estimate and the ends of its interval, which may be infinite.
+    level : float
+        The interval's coverage.
+    cutoff : float
+        The drop in log-likelihood at which the interval ends.
+    table : pandas.DataFrame
+        Each ``elasticity`` that was tried, and the ``drop`` there.
+    """
+
+    value: float
+    lower: float
+    upper: float
+    level: float
+    cutoff: float
+    table: pd.DataFrame
+
+    def summary(self) -> Summary:
+        """The interval as text, which a notebook shows as a table."""
+        facts = {
+            "Elasticity": self.value,
+            f"Lower end, {self.level:.0%}": self.lower,
+            f"Upper end, {self.level:.0%}": self.upper,
+            "Drop in log-likelihood at the ends": self.cutoff,
+        }
+        return summarise("Profile likelihood", facts, warnings=self.warnings)
+
+    def plot(self) -> Figure:
+        """The profile, with the line at which the interval ends."""
+        from opscale.estimation import plotting
+
+        figure, (ax,) = plotting.panels()
+        ax.plot(self.table["elasticity"], -self.table["drop"], ".-", color=plotting.BLUE)
+        ax.axhline(
+            -self.cutoff, color=plotting.RED, linewidth=1, label=f"{self.level:.0%} interval"
+        )
+        ax.set(xlabel="Size elasticity", ylabel="Log-likelihood less its maximum")
+        ax.set_title("Profile likelihood")
+        ax.legend(frameon=False)
+        return figure
+
+
+def profile(fit: TruncatedRegressionFit, column: str, level: float) -> Profile:
+    """Walk each way from the estimate until the likelihood has dropped far enough."""
+    rows, form = Rows.of(fit._losses, fit._matrices(fit._losses)), fit._form
+    likelihood, gradient = rows.likelihood(form), fit._effect_gradient(column, in_logs=True)
+    top, fixed = likelihood.point(fit._coefficients.values), gradient @ likelihood.to_coefficients
+    peak = rows.climb(form, top, fixed).llf
+    value = float(fixed @ top)
+    along = np.linalg.pinv(-likelihood(top)[2], hermitian=True) @ fixed
+    classical = float(fixed @ along)
+    robust = gradient @ fit._coefficients.covariance @ gradient if fit.identified else np.nan
+    ratio = np.fmax(robust / classical, np.mean(rows.weights**2))
+    critical = critical_value(fit._coefficients.df.min(), level)
+    cutoff = float(ratio * critical**2 / 2)
+    step = float(np.clip(critical * np.sqrt(ratio * abs(classical)) / 3, 1e-6, 0.25))
+    points, drops = {value: top}, {value: 0.0}
+
+    def excess(at: float) -> float:
+        # Each search starts on the line through its two nearest neighbours.
+        near = sorted(points, key=lambda other: abs(other - at))[:2]
+        slope: Array = along / classical if fit.converged else fixed / (fixed @ fixed)
+        if len(near) == 2:
+            slope = (points[near[1]] - points[near[0]]) / (near[1] - near[0])
+        if at not in points:
+            maximum = rows.climb(form, points[near[0]] + slope * (at - near[0]), fixed)
+            points[at], drops[at] = maximum.x, peak - maximum.llf
+        return drops[at] - cutoff
+
+    lower, upper = (_end(excess, value, sign * step) for sign in (-1, 1))
+    with collect() as doubts:
+        fit._pass_on_doubts()
+        if np.isinf([lower, upper]).any():
+            warn(
+                IdentificationWarning(
+                    "The profile likelihood is flat, so the data cannot bound the size effect. "
+                    "Lower the threshold or add data; do not rely on this scaling."
+                )
+            )
+    table = pd.DataFrame(sorted(drops.items()), columns=["elasticity", "drop"])
+    return Profile(
+        value=value,
+        lower=lower,
+        upper=upper,
+        level=level,
+        cutoff=cutoff,
+        table=table[np.isfinite(table["drop"])],
+        warnings=tuple(doubts),
+    )
+
+
+def _end(excess: Callable[[float], float], value: float, step: float) -> float:
+    from scipy.optimize import brentq
+
+    inner, taken = value, 0
+    while abs(inner - value) < _REACH:
+        outer, taken = inner + step, taken + 1
+        if np.isinf(gap := excess(outer)) and taken < 100:
+            step /= 2  # the start was beyond the range of numbers
+        elif gap > 0:
+            return float(brentq(excess, inner, outer, xtol=1e-5 * abs(step)))
+        else:
+            inner, step = outer, step * (1.5 if taken > 3 else 1)
+    return float(np.copysign(np.inf, step))

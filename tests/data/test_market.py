@@ -1,0 +1,33 @@
+import numpy as np
+import pytest
+from scipy import stats
+
+import opscale as ops
+
+
+def test_the_seed_fixes_the_market():
+    first, again, other = (ops.simulate_market(seed, n_losses=200).external for seed in (1, 1, 2))
+    assert first.equals(again)
+    assert not first.equals(other)
+
+
+@pytest.mark.parametrize("noise", ["lognormal", "loglogistic", "loglaplace"])
+def test_the_internal_losses_follow_the_stated_truth(noise):
+    market = ops.simulate_market(0, noise=noise, n_losses=100, n_internal=5000)
+    chances = market.true_sf(market.internal["amount"].to_numpy(), 1e5)
+    assert stats.kstest(chances, "uniform").pvalue > 0.01
+    assert market.true_sf(market.true_quantile(0.99, 1e5), 1e5) == pytest.approx(0.01)
+
+
+def test_without_a_threshold_least_squares_finds_the_planted_effects():
+    market = ops.simulate_market(0, threshold=0, bank_effects=0, regime_shift=0.8, n_losses=20_000)
+    losses = market.external
+    x = np.column_stack([np.log(losses["assets"]), losses["year"].map(market.regimes) == "high"])
+    beta = np.linalg.lstsq(np.c_[x, np.ones(len(x))], np.log(losses["amount"]))[0]
+    assert beta[:2] == pytest.approx([0.25, 0.8], abs=0.06)
+
+
+def test_reporting_bias_hides_small_losses():
+    plain, biased = (ops.simulate_market(0, reporting=r).external for r in (None, (4e6, 0.8)))
+    assert biased["amount"].median() > 1.5 * plain["amount"].median()
+    assert len(biased) == pytest.approx(4000, rel=0.06)
