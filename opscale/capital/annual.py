@@ -34,7 +34,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _METHODS = ("fft", "monte-carlo", "single-loss", "single-loss-corrected")
-_TOLERANCE = 2e-5
 _FEW_YEARS = 50  # beyond a simulated quantile
 
 
@@ -55,11 +54,11 @@ class AnnualLoss(Result):
 
     def value_at_risk(self, level: float = 0.999) -> float:
         """The annual loss that is exceeded with chance ``1 - level``."""
-        return self._quantile(_checked(level))
+        return self._quantile(check_level(level))
 
     def expected_shortfall(self, level: float = 0.999) -> float:
         """The mean annual loss in the worst ``1 - level`` of years."""
-        level = _checked(level)
+        level = check_level(level)
         return self._shortfall(level, level) if self.expected_loss < np.inf else np.inf
 
     def unexpected_loss(self, level: float = 0.999) -> float:
@@ -74,7 +73,7 @@ class AnnualLoss(Result):
         standard error, and for a single-loss approximation its distance from the FFT. It says
         nothing of the error in the frequency and the severity.
         """
-        return self._error(_checked(level))
+        return self._error(check_level(level))
 
     def interval(self, level: float = 0.999, *, confidence: float = 0.95) -> tuple[float, float]:
         """The range in which the method leaves the value at risk.
@@ -82,7 +81,7 @@ class AnnualLoss(Result):
         For a simulation these are two order statistics, which cover it with at least the given
         confidence. The other methods are not random, and give the value with its `error`.
         """
-        return self._interval(_checked(level), check_number("confidence", confidence, 0, 1))
+        return self._interval(check_level(level), check_number("confidence", confidence, 0, 1))
 
     def table(self, levels: Sequence[float] = (0.95, 0.99, 0.999)) -> pd.DataFrame:
         """The value at risk with its `interval`, and the other measures, a row for each level."""
@@ -116,7 +115,7 @@ class AnnualLoss(Result):
         """The chance of exceeding each annual loss, with the mean and the value at risk."""
         from opscale.capital.plots import exceedance_plot
 
-        return exceedance_plot(self, _checked(level))
+        return exceedance_plot(self, check_level(level))
 
     @abstractmethod
     def _quantile(self, level: float) -> float: ...
@@ -142,7 +141,8 @@ class AnnualLoss(Result):
             warn(doubt)
 
 
-def _checked(level: float) -> float:
+def check_level(level: float) -> float:
+    """Refuse a level that is not one, or that rounding would swamp."""
     level = check_number("level", level, 0, 1)
     if level > 1 - 0.99e-8:
         raise InputError(f"The level {level!r} is too close to 1. Use 0.99999999 at most.")
@@ -155,12 +155,13 @@ class Transformed(AnnualLoss):
 
     method: str = "fft"
     _risks: tuple[Risk, ...]
-    _tolerance: float = _TOLERANCE
+    _tolerance: float = fft.TOLERANCE
+    _guess: float | None = None
     _grids: dict[float, tuple[fft.Lattice, float]] = field(default_factory=dict)
 
     def _solved(self, level: float) -> tuple[fft.Lattice, float]:
         if level not in self._grids:
-            self._grids[level] = fft.refine(self._risks, level, self._tolerance)
+            self._grids[level] = fft.refine(self._risks, level, self._tolerance, self._guess)
             error = self._grids[level][1]
             if not error < 5 * self._tolerance:
                 self._keep(

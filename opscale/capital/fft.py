@@ -14,6 +14,7 @@ from opscale.capital.counts import Count
 from opscale.capital.risk import Curve, Risk
 from opscale.errors import InputError
 
+TOLERANCE = 2e-5
 _TILT = 20.0  # mass that wraps around the grid is damped by exp(-20)
 _FIRST_NODES, _MOST_NODES = 2**9, 2**22
 
@@ -76,13 +77,15 @@ def lattice(parts: Sequence[tuple[Count, Curve]], top: float, nodes: int, none: 
     return Lattice(step, np.maximum.accumulate(np.cumsum(masses)), none)
 
 
-def refine(risks: Sequence[Risk], level: float, tolerance: float) -> tuple[Lattice, float]:
+def refine(
+    risks: Sequence[Risk], level: float, tolerance: float, guess: float | None
+) -> tuple[Lattice, float]:
     """Find a grid on which a quantile of the total has settled, and its relative error."""
     none = float(np.prod([risk.count.none for risk in risks]))
     if level <= none:
         return Lattice(1.0, np.ones(1), none), 0.0
     risks = _merged(risks)
-    top = 2.5 * _guess(risks, level)
+    top = 2.5 * (guess or _guess(risks, level))
     reach, nodes, previous, settled = 0.0, _FIRST_NODES, np.nan, False
     for _ in range(200):
         if not 1e-290 < top < 1e290:

@@ -1,0 +1,371 @@
+"""Capital from internal data alone, with unscaled external data, and with scaled external data."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from opscale._typing import Array, Seed
+from opscale.capital.cells import Losses
+from opscale.capital.matrix import calculate
+from opscale.capital.plan import choose_columns
+from opscale.capital.pooled import model_laws
+from opscale.capital.result import Capital
+from opscale.capital.risk import Risk
+from opscale.capital.totals import Portfolio
+from opscale.data.checks import check_count, check_number
+from opscale.data.table import check_losses
+from opscale.errors import (
+    DataWarning,
+    InferenceWarning,
+    InputError,
+    OpscaleWarning,
+    check_choice,
+    collect,
+    warn,
+)
+from opscale.estimation.covariance import FEW_BANKS
+from opscale.estimation.resampling import draw_counts, replicate, seed_sequence
+from opscale.estimation.results import Result
+from opscale.estimation.summary import Summary, money, summarise
+from opscale.scaling.base import ScalingFit
+from opscale.scaling.refitting import Refitter, Units
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+SOURCES = {
+    "internal": "Internal losses alone",
+    "unscaled": "With unscaled external losses",
+    "scaled": "With scaled external losses",
+}
+_DRAW_TOLERANCE = 1e-3  # far inside the width of any interval
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class SourceComparison(Result):
+    """Capital from three sources of data, side by side.
+
+    Attributes
+    ----------
+    table : pandas.DataFrame
+        Rows ``internal``, ``unscaled`` and ``scaled``: the ``capital``, the ``lower`` and
+        ``upper`` end of its bootstrap interval, the relative ``simulation_error`` of those ends,
+        the ``expected_loss``, the number of ``losses`` and of successful ``replicates``, and a
+        ``note`` that says why a figure is missing.
+    results : dict of Capital
+        The whole calculation for each source that has one.
+    draws : pandas.DataFrame
+        The capital in each bootstrap replicate, with NaN where it failed.
+    level, confidence : float
+        The level of the value at risk, and the coverage of the intervals.
+    """
+
+    table: pd.DataFrame
+    results: dict[str, Capital]
+    draws: pd.DataFrame
+    level: float
+    confidence: float
+
+    def summary(self) -> Summary:
+        """The comparison as text, which a notebook shows as tables."""
+        scaled = self.results["scaled"]
+        facts = {
+            "Value at risk at": f"{100 * self.level:g}%",
+            "Dependence": scaled.dependence,
+            "Threshold": f"{scaled.threshold:,.12g}",
+            "Losses a year": f"{scaled.cells['frequency'].sum():,.4g}",
+        }
+        shown = self.table[["capital", "lower", "upper", "expected_loss"]].map(money)
+        shown["losses"] = self.table["losses"]
+        notes = [f"{SOURCES[name]}: {note}" for name, note in self.table["note"].items() if note]
+        if len(self.draws):
+            facts["Intervals"] = f"{100 * self.confidence:g}%, from {len(self.draws)} replicates"
+            facts["Their ends' simulation error"] = ", ".join(
+                f"{error:.0%} {name}"
+                for name, error in self.table["simulation_error"].dropna().items()
+            )
+            fixed = not any(rate.variance for rate in scaled._plan.rates.values())
+            notes.append(
+                "Each replicate resamples the internal losses and the external banks, and repeats "
+                f"the scaling and the severities; the frequencies are {'fixed' if fixed else 'drawn anew'}. "
+                "An interval allows for that, and not for a wrong model: unscaled losses can give "
+                "a narrow interval around the wrong figure."
+            )
+        else:
+            shown = shown.drop(columns=["lower", "upper"])
+        tables = {"Capital": shown.rename(index=SOURCES)}
+        return summarise("Capital by source of data", facts, tables, notes, self.warnings)
+
+    def plot(self) -> Figure:
+        """The three figures with their intervals."""
+        from opscale.capital.plots import sources_plot
+
+        return sources_plot(self.table.rename(index=SOURCES), self.level, self.confidence)
+
+
+def compare_sources(
+    internal: pd.DataFrame | None,
+    external: pd.DataFrame,
+    fit: ScalingFit,
+    target: Any = None,
+    *,
+    banks: pd.DataFrame | None = None,
+    replicates: int = 99,
+    confidence: float = 0.9,
+    seed: Seed = 0,
+    workers: int | None = None,
+    **options: Any,
+) -> SourceComparison:
+    """Capital from internal losses alone, with unscaled external ones, and with scaled ones.
+
+    All three have the same frequencies, threshold and rules, so they differ by the data alone.
+
+    Parameters
+    ----------
+    internal : pandas.DataFrame or None
+        The target's own losses. Without them, give ``frequency`` and ``threshold``.
+    external : pandas.DataFrame
+        The other banks' losses, not scaled.
+    fit, target, banks
+        The scaling fit, and what its ``scale`` takes. `LocationScale` needs no target.
+    replicates : int, default 99
+        The number of bootstrap replicates, or 0 for no intervals. Each resamples the internal
+        losses and the external banks, refits the scaling, and calculates the capital again.
+    confidence : float, default 0.9
+        The coverage of the percentile intervals.
+    seed, workers
+        The result does not depend on the number of workers.
+    **options
+        Those of `calculate`. With ``severity="model"``, which needs scaling, the other two
+        sources get the pooled severity.
+
+    Returns
+    -------
+    SourceComparison
+    """
+    confidence = check_number("confidence", confidence, 0, 1)
+    least = int(np.ceil(2 / (1 - confidence) - 1 - 1e-9))
+    if check_count("replicates", replicates, 0) and replicates < least:
+        raise InputError(f"A {100 * confidence:g}% interval needs at least {least} replicates.")
+    known = set(inspect.signature(calculate).parameters) - {"internal", "scaled", "fit", "target"}
+    for name in options:
+        check_choice("An option", name, sorted(known))
+    internal = None if internal is None else check_losses(internal)
+    external, (point_seed, draw_seed) = check_losses(external), seed_sequence(seed).spawn(2)
+    with collect() as doubts:
+        scaling = _Scaling(internal, external, fit, target, banks)
+        tables = {"scaled": scaling.scale(fit, internal), "unscaled": external, "internal": None}
+        options |= {"seed": point_seed, "workers": workers}
+        results, notes = _calculated(scaling, tables, options)
+        values = np.empty((0, len(results)))
+        if replicates:
+            task = _Replicate.of(scaling, results, options.get("severity"))
+            values = np.array(
+                replicate(task, replicates, draw_seed, workers=workers, progress="Capital")
+            )
+        draws = pd.DataFrame(values, columns=list(results)).reindex(columns=list(SOURCES))
+        rows = {
+            name: _row(name, results.get(name), draws[name], confidence, notes.get(name, ""))
+            for name in SOURCES
+        }
+    return SourceComparison(
+        table=pd.DataFrame.from_dict(rows, orient="index").rename_axis("source"),
+        results={name: results[name] for name in SOURCES if name in results},
+        draws=draws,
+        level=results["scaled"].level,
+        confidence=confidence,
+        warnings=tuple(doubts),
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class _Scaling:
+    """The data, and how to scale it with any draw of the fit."""
+
+    internal: pd.DataFrame | None
+    external: pd.DataFrame
+    fit: Any
+    target: Any
+    banks: pd.DataFrame | None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.fit, ScalingFit):
+            raise InputError("fit must be a fitted scaling model, such as model.fit(external).")
+        if "original_amount" in self.external:
+            raise InputError("The external losses are already scaled. Pass them as they were.")
+        if self.tuned and self.internal is None:
+            raise InputError("This method scales to the internal losses, so it needs them.")
+        if not self.tuned and self.target is None:
+            raise InputError('Give the target, as in {"assets": 2e11}.')
+
+    @property
+    def tuned(self) -> bool:
+        """Whether the method takes the internal losses in place of a target."""
+        return "internal" in inspect.signature(self.fit.scale).parameters
+
+    def scale(self, fit: Any, internal: pd.DataFrame | None) -> pd.DataFrame:
+        """The external losses as they would have been at the target."""
+        more = {"internal": internal} if self.tuned else {}
+        return fit.scale(self.external, self.target, self.banks, **more)
+
+
+def _calculated(
+    scaling: _Scaling, tables: Mapping[str, pd.DataFrame | None], options: dict[str, Any]
+) -> tuple[dict[str, Capital], dict[str, str]]:
+    """The capital from each source, or the reason why there is none."""
+    internal, severity = scaling.internal, options.get("severity", "pooled")
+    frequency = options.get("frequency", "poisson")
+    by = choose_columns(options.get("by"), [internal, scaling.external], frequency, severity)
+    results: dict[str, Capital] = {}
+    notes: dict[str, str] = {}
+    for name, table in tables.items():
+        if internal is None and table is None:
+            notes[name] = "There are no internal losses."
+            continue
+        own = options | {"by": by}
+        if isinstance(severity, str) and severity == "model":
+            model = {"fit": scaling.fit, "target": scaling.target}
+            own |= model if name == "scaled" else {"severity": "pooled", "sparse": "pooled"}
+        if results:
+            own["threshold"] = results["scaled"].threshold
+        try:
+            with collect(quiet=True):
+                results[name] = calculate(internal, table, **own)
+        except InputError as error:
+            if name == "scaled":  # it comes first, so a fault in the options is raised
+                raise
+            notes[name] = str(error)
+            warn(_labelled(name, DataWarning(f"There is no figure. {error}")))
+    for name, result in results.items():
+        for doubt in result.warnings:
+            shared = all(str(doubt) in map(str, other.warnings) for other in results.values())
+            warn(doubt if shared else _labelled(name, doubt))
+    return results, notes
+
+
+def _labelled(name: str, doubt: OpscaleWarning) -> OpscaleWarning:
+    return type(doubt)(f"{SOURCES[name]}: {doubt}")
+
+
+@dataclass(frozen=True, eq=False)
+class _Replicate:
+    """One bootstrap draw of every source's capital, all from the same resample."""
+
+    scaling: _Scaling
+    results: dict[str, Capital]
+    refitter: Refitter | None
+    units: Units
+    places: Array | None
+    laws: Mapping[int, Callable[[Any], Any]]
+
+    @classmethod
+    def of(cls, scaling: _Scaling, results: dict[str, Capital], severity: Any) -> _Replicate:
+        """Match the external losses' banks with those that the scaling was fitted to."""
+        fit, units, places = scaling.fit, Units.of(scaling.external), None
+        refitter = fit._refitter() if len(fit._losses) else None
+        if refitter is None:
+            warn(
+                InferenceWarning(
+                    "The scaling comes from given coefficients and cannot be refitted, so the "
+                    "interval leaves out its error. Read it as too narrow."
+                )
+            )
+        elif "bank" in scaling.external and "bank" in fit._losses:
+            found = pd.Index(refitter.units.names).get_indexer(units.names)
+            places = found if (found >= 0).all() else None
+        elif "bank" not in scaling.external and "bank" not in fit._losses:
+            amounts = (np.sort(table["amount"]) for table in (scaling.external, fit._losses))
+            places = np.arange(len(units.names)) if np.array_equal(*amounts) else None
+        if "bank" in scaling.external and len(units.names) < FEW_BANKS:
+            warn(
+                InferenceWarning(
+                    f"The bootstrap draws from only {len(units.names)} external banks, so its "
+                    "intervals tend to be too narrow. Read them as optimistic."
+                )
+            )
+        plan, laws = results["scaled"]._plan, {}
+        if isinstance(severity, str) and severity == "model":
+            cells, threshold = plan.recipe.cells, plan.recipe.threshold
+            with collect(quiet=True):
+                laws = model_laws(fit, scaling.target, cells, plan.active, threshold)
+        return cls(scaling, results, refitter, units, places, laws)
+
+    def __call__(self, rng: np.random.Generator) -> list[float]:
+        plan, internal = self.results["scaled"]._plan, self.scaling.internal
+        counts = [plan.rates[cell].resampled(rng) for cell in plan.active]
+        own_rows = plan.own.order()
+        if internal is not None:
+            own_rows = np.repeat(own_rows, draw_counts(rng, len(own_rows)))
+            internal = internal.iloc[own_rows]
+        fit, times = self._refitted(rng)
+        rows, stream = np.repeat(np.arange(len(times)), times), seed_sequence(rng)
+
+        def capital(name: str, result: Capital) -> float:
+            other, model = result._plan.other, {}
+            if name == "scaled":
+                if fit is None:
+                    return np.nan
+                other = Losses.of(self.scaling.scale(fit, internal), other.cell)
+                model = {cell: law(fit) for cell, law in self.laws.items()}
+            other = other.take(rows) if len(other) else other
+            # The sources model the same cells in the same order, but may number them differently.
+            active, own = result._plan.active, result._plan.own.take(own_rows)
+            choices = result._plan.recipe.choices(active, own, other, model)
+            risks = {c: Risk(n, choices[c].law) for c, n in zip(active, counts, strict=True)}
+            portfolio = Portfolio(risks, _DRAW_TOLERANCE, result.capital)
+            return portfolio.total(result._plan.dependence, stream, 1).value_at_risk(result.level)
+
+        values = []
+        for name, result in self.results.items():
+            try:
+                values.append(capital(name, result))
+            except InputError:
+                values.append(np.nan)
+        return values
+
+    def _refitted(self, rng: np.random.Generator) -> tuple[Any, Array]:
+        """The scaling on a resample of banks, and how often each external loss is in it."""
+        times, fit = self.units.draw(rng), self.scaling.fit
+        if self.refitter is not None:
+            drawn = self.refitter.units.draw(rng)
+            times = times if self.places is None else drawn[self.places]
+            values = self.refitter.attempt(drawn)
+            fit = None if np.isnan(values).all() else self.refitter.as_fit(values)
+        return fit, times[self.units.of_losses]
+
+
+def _row(
+    name: str, result: Capital | None, draws: pd.Series, confidence: float, note: str
+) -> dict[str, Any]:
+    good, tail = draws.dropna().to_numpy(), (1 - confidence) / 2
+    lower = upper = error = np.nan
+    if result is not None and len(good) < len(draws) / 2:
+        note = f"No interval, since only {len(good)} of {len(draws)} replicates could be fitted."
+    elif len(good):
+        # The ends move by about this share of the replicates from one seed to another.
+        step = np.sqrt(tail * (1 - tail) / len(good))
+        levels = np.clip(np.add.outer([-step, 0, step], [tail, 1 - tail]), 0, 1)
+        below, (lower, upper), above = np.quantile(good, levels, method="weibull")
+        error = float(np.max((above - below) / np.maximum(above + below, 1e-300)))
+    if result is not None and len(good) < len(draws):
+        failed = InferenceWarning(
+            f"{len(draws) - len(good)} of {len(draws)} replicates could not be fitted, so an "
+            "interval may be too narrow. Use a simpler model or fewer cells."
+        )
+        warn(_labelled(name, failed))
+    return {
+        "capital": result.capital if result else np.nan,
+        "lower": lower,
+        "upper": upper,
+        "simulation_error": error,
+        "expected_loss": result.total.expected_loss if result else np.nan,
+        "losses": int(result.cells[["internal", "external"]].to_numpy().sum()) if result else 0,
+        "replicates": len(good),
+        "note": note,
+    }

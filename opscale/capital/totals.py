@@ -1,0 +1,72 @@
+"""The total over cells under each kind of dependence, and its allocation back to them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+
+from opscale._typing import Array, Seed
+from opscale.capital.annual import AnnualLoss, Comonotonic, Simulated, Transformed
+from opscale.capital.copula import Link
+from opscale.capital.fft import TOLERANCE
+from opscale.capital.risk import Risk
+from opscale.capital.simulation import simulate
+
+
+@dataclass(frozen=True, eq=False)
+class Portfolio:
+    """The risk of each cell that has one. ``guess`` is a rough value of the total's quantile."""
+
+    risks: Mapping[int, Risk]
+    tolerance: float = TOLERANCE
+    guess: float | None = None
+
+    @cached_property
+    def cells(self) -> dict[int, AnnualLoss]:
+        """Each cell's annual loss on its own."""
+        return {
+            cell: Transformed(
+                expected_loss=risk.expected_loss(), _risks=(risk,), _tolerance=self.tolerance
+            )
+            for cell, risk in self.risks.items()
+        }
+
+    def total(self, dependence: str | Link, seed: Seed, workers: int | None) -> AnnualLoss:
+        """The annual loss of all cells together."""
+        mean = sum(cell.expected_loss for cell in self.cells.values())
+        if isinstance(dependence, Link):
+            block, copula = partial(dependence.years, self.risks), dependence.copula
+            totals = simulate(block, copula.years, seed, workers)
+            return Simulated(expected_loss=mean, method=str(copula), _totals=totals)
+        if dependence == "perfect":
+            return Comonotonic(expected_loss=mean, _parts=tuple(self.cells.values()))
+        risks = tuple(self.risks.values())
+        return Transformed(
+            expected_loss=mean, _risks=risks, _tolerance=self.tolerance, _guess=self.guess
+        )
+
+    def allocate(self, total: AnnualLoss, level: float) -> tuple[Array, float]:
+        """Divide the total's value at risk among the cells, as Jöhnemark (2012) does.
+
+        Shares follow the cells' own shortfalls, at the level where the total's shortfall equals
+        its value at risk. That level is returned too. If there is none, as when the mean is
+        infinite, it is NaN and the shares follow the cells' values at risk.
+        """
+        from scipy.optimize import brentq
+
+        capital, cells = total.value_at_risk(level), self.cells.values()
+
+        def gap(at: float) -> float:
+            return total._shortfall(at, level) - capital
+
+        if total.expected_loss < capital and gap(1e-9) < 0:
+            at = brentq(gap, 1e-9, level, xtol=1e-10) if gap(level) > 0 else level
+            shares = np.array([cell.expected_shortfall(at) for cell in cells])
+        else:
+            at, shares = np.nan, np.array([cell.value_at_risk(level) for cell in cells])
+        if not shares.any():  # every cell's losses are rarer than the level
+            shares = np.array([r.count.mean * r.isf(0.5) for r in self.risks.values()])
+        return capital * shares / shares.sum(), at
