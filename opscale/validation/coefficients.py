@@ -12,7 +12,7 @@ from opscale.data.checks import refuse_rows
 from opscale.data.table import logs
 from opscale.errors import InferenceWarning, InputError, collect, warn
 from opscale.scaling.base import ScalingFit
-from opscale.validation.null import Noise
+from opscale.validation.null import Noise, studentised
 from opscale.validation.pairing import Pair
 from opscale.validation.smooth import SmoothLaw
 
@@ -100,7 +100,7 @@ def coefficient_noise(
         # Matching holds each cell's total, so only changes within a cell count.
         change = change - (np.bincount(cells, shares * change) / totals)[cells]
         effect += np.bincount(bins, shares * change, len(effect)).cumsum()
-    return partial(_combined, _principal(effects), float(fit._coefficients.df.min()))
+    return studentised(partial(_combined, _principal(effects)), float(fit._coefficients.df.min()))
 
 
 def _derivatives(
@@ -129,6 +129,5 @@ def _principal(effects: Array, most: int = 4) -> Array:
     return curves * np.sign(peaks)
 
 
-def _combined(curves: Array, df: float, rng: np.random.Generator, count: int) -> Array:
-    stretch = np.sqrt(df / rng.chisquare(df, (count, 1))) if np.isfinite(df) else 1.0
-    return stretch * rng.standard_normal((len(curves), count)).T @ curves
+def _combined(curves: Array, rng: np.random.Generator, count: int) -> Array:
+    return rng.standard_normal((len(curves), count)).T @ curves

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numpy as np
 import pandas as pd
 
 from opscale.data.banks import bank_names
@@ -23,7 +24,8 @@ def warn_of_leakage(scaled: pd.DataFrame, internal: pd.DataFrame, fit: ScalingFi
             "it has not seen, such as later years'."
         )
     places = {"among the scaled losses": scaled} | ({"in the fit": fit._losses} if fit else {})
-    shared = {place: own for place, table in places.items() if (own := _own(table, internal))}
+    ours = _banks(internal)
+    shared = {place: own for place, table in places.items() if (own := _own(table, internal, ours))}
     if shared:
         doubts.append(
             f"The target's own losses ({next(iter(shared.values()))}) are "
@@ -35,25 +37,26 @@ def warn_of_leakage(scaled: pd.DataFrame, internal: pd.DataFrame, fit: ScalingFi
     return bool(doubts)
 
 
-def _own(external: pd.DataFrame, internal: pd.DataFrame) -> str:
+def _own(external: pd.DataFrame, internal: pd.DataFrame, ours: dict[str, str]) -> str:
     """What shows that a table holds the target's losses, or nothing."""
-    ours = _banks(internal)
     if banks := [ours[key] for key in sorted(ours.keys() & _banks(external).keys())]:
         return f"bank {listing(banks)}"
     # A vendor may name the bank otherwise. Round amounts repeat by chance, and are ignored.
-    amount = "original_amount" if "original_amount" in external else "amount"
-    keys = ["year"] if "year" in external and "year" in internal else []
-    theirs = external[[amount, *keys]].set_axis(["amount", *keys], axis=1)
-    visible = internal.loc[internal["amount"] >= theirs["amount"].min(), ["amount", *keys]]
-    theirs = theirs[theirs["amount"].isin(visible["amount"])].drop_duplicates("amount", keep=False)
-    repeats = len(visible.merge(theirs))
-    if repeats >= max(_FEWEST_REPEATS, len(visible) / 2):
-        return f"{repeats:,} with the same amount{' and year' if keys else ''}"
+    theirs = external.get("original_amount", external["amount"]).to_numpy(float, na_value=np.nan)
+    amounts = internal["amount"].to_numpy()
+    distinct, rows, counts = np.unique(theirs, return_index=True, return_counts=True)
+    at = np.searchsorted(distinct, amounts).clip(max=len(distinct) - 1)
+    repeated, same = (distinct[at] == amounts) & (counts[at] == 1), "amount"
+    if repeated.any() and "year" in external and "year" in internal:
+        years = [table["year"].to_numpy(float, na_value=np.nan) for table in (external, internal)]
+        repeated, same = repeated & (years[0][rows[at]] == years[1]), "amount and year"
+    if repeated.sum() >= max(_FEWEST_REPEATS, (amounts >= distinct[0]).sum() / 2):
+        return f"{repeated.sum():,} with the same {same}"
     return ""
 
 
 def _banks(table: pd.DataFrame) -> dict[str, str]:
     if "bank" not in table:
         return {}
-    names = bank_names(table[["bank"]].dropna().drop_duplicates())
+    names = bank_names(pd.DataFrame({"bank": table["bank"].dropna().unique()}))
     return {name.strip().casefold(): name for name in names}

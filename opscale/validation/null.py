@@ -21,6 +21,7 @@ Noise = Callable[[np.random.Generator, int], Array]
 _BLOCK = 200
 _DRAWN = 1000  # rows up to which losses are permuted or drawn one by one
 _SMALL = 100  # rows up to which even weighted ones are, since multipliers need many
+_FEWEST_DF = 3  # below this Student's t has no variance
 _KEPT_POINTS, _KEPT_BLOCKS = 128, 5
 
 
@@ -117,7 +118,7 @@ def _permuted(
 
 def _sampling(pair: Pair, side: Side, sign: int) -> Noise:
     """One side's sampling error."""
-    if len(side.losses) > (_SMALL if side.weighted else _DRAWN):
+    if len(side.losses) > (_SMALL if side.weighted else _DRAWN) or _follows_amounts(pair, side):
         # Multipliers leave each weight with its own amount, as reporting weights require.
         slots, which = np.unique(side.cells * len(pair.grid) + side.bins, return_inverse=True)
         steps = np.sqrt(np.bincount(which, _unshrunk(pair, side) ** 2))
@@ -129,6 +130,14 @@ def _sampling(pair: Pair, side: Side, sign: int) -> Noise:
     centre = np.bincount(side.cells, steps) @ pair.laws
     stacked = (np.minimum(pair.laws, 1) + np.arange(len(pair.laws))[:, None]).ravel()
     return partial(_drawn, stacked, side.cells[order], sign * steps[order], sign * centre)
+
+
+def _follows_amounts(pair: Pair, side: Side) -> bool:
+    """Whether the weights rise or fall with the amounts, by more than chance."""
+    if not side.weighted or not np.ptp(side.bins):
+        return False
+    correlation = np.corrcoef(np.log(side.losses.weights), pair.levels[side.bins])[0, 1]
+    return bool(abs(correlation) * np.sqrt(len(side.losses)) > 3)
 
 
 def _drawn(
@@ -197,4 +206,14 @@ def _between_banks(pair: Pair, side: Side) -> list[Noise]:
     if together <= alone * (1 + 1e-9) + 1e-24:
         return []
     excess = np.sqrt(1 - alone / together)
-    return [_Multiplier.of(pair, side, banks, side.cells, side.bins, excess * steps)]
+    noise = _Multiplier.of(pair, side, banks, side.cells, side.bins, excess * steps)
+    return [studentised(noise, max(1 / (shares @ shares) - 1, _FEWEST_DF))]
+
+
+def studentised(noise: Noise, df: float) -> Noise:
+    """Normal noise turned into Student's, because its variance is estimated from few banks."""
+    return partial(_stretched, noise, df) if np.isfinite(df) else noise
+
+
+def _stretched(noise: Noise, df: float, rng: np.random.Generator, count: int) -> Array:
+    return np.sqrt(df / rng.chisquare(df, (count, 1))) * noise(rng, count)

@@ -12,7 +12,7 @@ from opscale.errors import InputError
 from opscale.estimation.summary import money
 from opscale.validation.samples import SLACK, Losses, joint_size
 
-_GRID = 2048  # points at which resamples are compared; up to this many amounts, all of them
+_GRID = 1024  # points at which resamples are compared; up to this many amounts, all of them
 
 
 @dataclass(frozen=True, eq=False)

@@ -38,7 +38,7 @@ class Losses:
         banks = np.full(len(table), -1)
         if "bank" in table:
             named = table["bank"].notna().to_numpy()
-            banks[named] = bank_codes(table.loc[named, ["bank"]])
+            banks[named] = bank_codes(table if named.all() else table.loc[named, ["bank"]])
         amounts, rows = table["amount"].to_numpy(float), np.arange(len(table))
         return cls(amounts, thresholds_of(table), weights_of(table), cells, banks, rows)
 
@@ -131,16 +131,21 @@ def cell_codes(columns: list[str], *tables: pd.DataFrame) -> tuple[list[Array], 
     An empty value is a level of its own.
     """
     ends = np.cumsum([len(table) for table in tables])
-    codes, levels = np.zeros(ends[-1], dtype=int), pd.DataFrame(index=range(1))
+    codes, levels = np.zeros(ends[-1], dtype=int), dict[str, Array]()
     for name in columns:
-        own, distinct = pd.factorize(pd.concat([table[name].astype(object) for table in tables]))
-        spelled = np.array([*map(_spelled, distinct), "(empty)"], dtype=object)
-        ranks, names = pd.factorize(spelled, sort=True)
-        codes, pairs = pd.factorize(codes * len(names) + ranks[own], sort=True)
-        levels = levels.iloc[pairs // len(names)].reset_index(drop=True)
+        own, spelled = [], list[str]()
+        for table in tables:
+            positions, distinct = pd.factorize(table[name], use_na_sentinel=False)
+            own.append(positions + len(spelled))
+            spelled += map(_spelled, distinct.tolist())
+        ranks, names = pd.factorize(np.array(spelled, dtype=object), sort=True)
+        codes, pairs = pd.factorize(codes * len(names) + ranks[np.concatenate(own)], sort=True)
+        levels = {column: values[pairs // len(names)] for column, values in levels.items()}
         levels[name] = names[pairs % len(names)]
-    return np.split(codes, ends[:-1]), levels
+    return np.split(codes, ends[:-1]), pd.DataFrame(levels, index=range(codes.max() + 1))
 
 
 def _spelled(level: object) -> str:
+    if pd.isna(level):
+        return "(empty)"
     return str(int(level) if isinstance(level, float) and level.is_integer() else level)
