@@ -119,7 +119,7 @@ def _row(sample: Sample, cutoff: float) -> dict[str, Any]:
     # Hill's estimator is the Pareto's likelihood estimate, so a row's own threshold fits in.
     ratios = np.log((tail.amounts + cutoff) / (tail.thresholds + cutoff))
     hill = float(np.average(ratios, weights=tail.weights))
-    row = {"cutoff": cutoff, "exceedances": len(tail), "size": size}
+    row: dict[str, Any] = {"cutoff": cutoff, "exceedances": len(tail), "size": size}
     row |= {"hill": hill, "hill_se": hill / np.sqrt(size)}
     try:
         masses = tail.masses() if not tail.lowest else np.full(len(tail), np.nan)

@@ -23,7 +23,7 @@ from opscale.severity.sample import Sample
 
 STATISTICS = ("KS", "V", "AD", "ADup", "AD2", "AD2up", "W2")
 # From the log chance of exceeding each simulated loss, and the weights, to that under the refit.
-Refit = Callable[[Array, Array], Array | None]
+Refit = Callable[[Array, Array, np.random.Generator], Array | None]
 
 
 def statistics(logq: Array, weights: Array) -> Array:
@@ -100,7 +100,7 @@ def _null_statistics(refit: Refit, ordered: Array, rng: np.random.Generator) -> 
     upward = np.cumsum(ordered[::-1])[::-1]
     logq = np.log((upward[rows] - ordered[rows] * rng.random(n)) / upward[0])
     weights = ordered[rows] / ordered[rows].mean()
-    refitted = refit(logq, weights)
+    refitted = refit(logq, weights, rng)
     return None if refitted is None else statistics(refitted, weights)
 
 
@@ -127,7 +127,13 @@ def _log_exceedance(family: Family, y: Array, t: Array, eta: Array) -> Array:
 
 
 def _refit(
-    family: Family, method: str, eta: Array, thresholds: Array, logq: Array, weights: Array
+    family: Family,
+    method: str,
+    eta: Array,
+    thresholds: Array,
+    logq: Array,
+    weights: Array,
+    rng: np.random.Generator,
 ) -> Array | None:
     t = logs(thresholds)
     with np.errstate(all="ignore"):

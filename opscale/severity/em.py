@@ -46,7 +46,7 @@ class _Steps:
         once = self.step(eta)
         twice = self.step(once)
         r, v = once - eta, twice - 2 * once + eta
-        stride, level = min(np.linalg.norm(r) / np.linalg.norm(v), 1e8), self.llf(twice)
+        stride, level = min(float(np.linalg.norm(r) / np.linalg.norm(v)), 1e8), self.llf(twice)
         while stride > 1:
             trial = self.step(eta + 2 * stride * r + stride**2 * v)
             if self.llf(trial) >= level - 1e-13 * abs(level):

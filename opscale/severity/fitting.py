@@ -20,6 +20,7 @@ from opscale.errors import (
     collect,
     warn,
 )
+from opscale.estimation.covariance import Errors
 from opscale.estimation.summary import money
 from opscale.severity.em import expectation_maximisation
 from opscale.severity.families import family_named
@@ -86,11 +87,15 @@ def fit(
 
 
 def fit_sample(
-    family: Family, sample: Sample, method: str = "ml", trim: float = 0.0
+    family: Family,
+    sample: Sample,
+    method: str = "ml",
+    trim: float = 0.0,
+    errors: Errors | None = None,
 ) -> SeverityFit:
     """`fit`, on checked input."""
     with collect() as doubts:
-        result = estimate(family, sample, method, trim)
+        result = estimate(family, sample, method, trim, errors)
         _warn_of_method(result)
         warn_of_optimum(result)
         warn_of_mean(result)
@@ -107,12 +112,18 @@ def solve(
     return problem, _SOLVERS[method](problem)
 
 
-def estimate(family: Family, whole: Sample, method: str = "ml", trim: float = 0.0) -> SeverityFit:
+def estimate(
+    family: Family,
+    whole: Sample,
+    method: str = "ml",
+    trim: float = 0.0,
+    errors: Errors | None = None,
+) -> SeverityFit:
     """The estimate with its standard errors, not yet judged."""
     sample = _trimmed(whole, trim) if trim else whole
     check_sample(family, sample)
     problem, solution = solve(family, sample, method)
-    errors, size = sample.errors(), len(solution.x)
+    errors, size = errors or sample.errors(), len(solution.x)
     truncated = problem if method != "naive" else Problem(family, sample)
     with np.errstate(all="ignore"):
         covariance = solution.covariance(errors) if solution.converged else np.eye(size) * np.nan

@@ -61,10 +61,8 @@ class Problem:
 
         if not isinstance(result, Jet):
             return spread(result)
-        first, second = (
-            {k: spread(v) for k, v in d.items()} for d in (result.first, result.second)
-        )
-        return Jet(spread(result.value), first, second)
+        first = {i: spread(slope) for i, slope in result.first.items()}
+        return Jet(spread(result.value), first, {k: spread(v) for k, v in result.second.items()})
 
     def rows(self, at: slice, *x: Any) -> Any:
         """The rows' log-likelihoods, for log amounts."""

@@ -144,7 +144,7 @@ def from_params(family: str, threshold: float = 0.0, **params: float) -> Distrib
     """
     chosen = family_named(family)
     threshold = check_number("threshold", threshold, 0, closed=True)
-    law = Parametric(chosen, eta_of(chosen, params), threshold)
+    law = Parametric(chosen, list(eta_of(chosen, params)), threshold)
     if not np.isfinite(law._above).all():
         raise InputError(f"This {family} ends below the threshold {threshold:,g}. Lower it.")
     return law

@@ -74,9 +74,7 @@ class Splice(Distribution):
 
     def mean(self) -> float:
         """The mean, which may be infinite."""
-        excess = self._tail.mean() - limited_mean(self._tail, self._cutoff)(
-            np.float64(self._cutoff)
-        )
+        excess = self._tail.mean() - limited_mean(self._tail, self._cutoff)(np.array(self._cutoff))
         at_cutoff = self.limited_mean(np.array(self._cutoff))
         return float(at_cutoff + self._share * np.exp(-self._log_beyond) * excess)
 
@@ -84,7 +82,7 @@ class Splice(Distribution):
         """The mean of the amount capped at each finite limit."""
         low, high = np.minimum(limit, self._cutoff), np.maximum(limit, self._cutoff)
         tail = limited_mean(self._tail, float(np.max(high)))
-        excess = (tail(high) - tail(np.float64(self._cutoff))) * np.exp(-self._log_beyond)
+        excess = (tail(high) - tail(np.array(self._cutoff))) * np.exp(-self._log_beyond)
         return self._limited_body(low) + self._share * excess
 
     def _limited_body(self, limit: Array) -> Array:

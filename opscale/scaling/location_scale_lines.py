@@ -1,0 +1,138 @@
+"""One severity fit for each business line, and the map from one fit to another."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from opscale._typing import Array
+from opscale.data.checks import refuse_rows, require_columns
+from opscale.data.table import logs
+from opscale.errors import DataWarning, IdentificationWarning, InputError, collect, listing, warn
+from opscale.estimation.covariance import Errors
+from opscale.estimation.results import critical_value
+from opscale.severity.families import FAMILIES
+from opscale.severity.fitted import SeverityFit
+from opscale.severity.fitting import fit_sample
+from opscale.severity.sample import Sample
+
+ALL = "all"
+_VAGUE = 5.0  # a factor whose interval spans more than this either way says little
+
+
+def lines_of(table: pd.DataFrame, by: str | None, what: str) -> Array:
+    """Each row's line as text."""
+    if by is None:
+        return np.full(len(table), ALL, dtype=object)
+    require_columns(table, [by], what, "Add it, or set by=None.")
+    remedy = "Fill it in, or set by=None."
+    refuse_rows(table, table[by].isna(), f"Column {by!r} of {what} is empty", remedy)
+    lines = table[by].astype(str).to_numpy(object)
+    refuse_rows(table, lines == ALL, f"Column {by!r} has the reserved name {ALL!r}", "Rename it.")
+    return lines
+
+
+def fit_part(family: str, table: pd.DataFrame, kind: str = "clustered") -> SeverityFit:
+    """Fit a family to some rows. Its warnings stay on the fit."""
+    with collect(quiet=True):
+        sample = Sample.read(table)
+        errors = sample.errors() if kind == "clustered" else Errors(kind)
+        return fit_sample(FAMILIES[family], sample, errors=errors)
+
+
+def fit_all(
+    family: str, table: pd.DataFrame, least: int, side: str, kind: str = "clustered"
+) -> SeverityFit:
+    """The fit to all lines together."""
+    if len(table) < least:
+        raise InputError(
+            f"There are only {len(table)} {side} losses, and a location and scale need at least "
+            f"{least} (min_losses). With few internal losses, scale by size with "
+            "TruncatedRegression."
+        )
+    return fit_part(family, table, kind)
+
+
+def fit_lines(
+    family: str, table: pd.DataFrame, by: str | None, least: int, kind: str = "clustered"
+) -> dict[str, SeverityFit]:
+    """The fit of each line that has enough losses, and an interior optimum."""
+    if by is None:
+        return {}
+    lines, fits = lines_of(table, by, "the losses"), {}
+    for line in sorted(set(lines)):
+        part = table[lines == line]
+        varied = part["amount"].nunique() > len(FAMILIES[family].parameters)
+        if len(part) >= least and varied and (fit := fit_part(family, part, kind)).converged:
+            fits[line] = fit
+    return fits
+
+
+@dataclass(frozen=True)
+class Pair:
+    """The external and internal fits of a line, or of all lines, as ``name`` says."""
+
+    name: str
+    external: SeverityFit
+    internal: SeverityFit
+
+    def move(self, amounts: Array) -> Array:
+        """Standardise by the external fit and rescale by the internal one. Zero stays zero."""
+        etas = self.external._eta, self.internal._eta
+        with np.errstate(over="ignore"):
+            return np.exp(self.external._family.rescale(logs(amounts), *etas))
+
+    def factor(self) -> tuple[float, float, float]:
+        """The factor for the median external loss, with its 95% interval by the delta method."""
+        family, variance = self.external._family, 0.0
+        y = np.log(np.median(self.external._sample.amounts))
+        etas = {"source": self.external._eta, "target": self.internal._eta}
+        for (side, eta), fit in zip(etas.items(), (self.external, self.internal), strict=True):
+            up, down = (
+                np.array(
+                    [family.rescale(y, **etas | {side: eta + s}) for s in np.eye(len(eta)) * h]
+                )
+                for h in (1e-5, -1e-5)
+            )
+            variance += (up - down) @ fit._covariance @ (up - down) / 2e-5**2
+        half = critical_value(min(self.external._df, self.internal._df), 0.95) * np.sqrt(variance)
+        with np.errstate(over="ignore"):
+            factor, lower, upper = np.exp(
+                family.rescale(y, **etas) - y + np.array([0, -half, half])
+            )
+        return float(factor), float(lower), float(upper)
+
+
+def warn_of_fit(fit: SeverityFit, where: str) -> None:
+    """Pass on a fit's doubts about its parameters, saying which fit it is."""
+    for doubt in fit.warnings:
+        if isinstance(doubt, IdentificationWarning):
+            warn(IdentificationWarning(f"{where}: {doubt}"))
+
+
+def warn_of_pairs(pairs: dict[str, Pair], least: int) -> None:
+    """Warn of lines without fits of their own, and of factors that the data cannot fix."""
+    if borrowed := [line for line, pair in pairs.items() if pair.name != line]:
+        warn(
+            DataWarning(
+                f"The fits to all lines rescale {listing(borrowed)}: on one side there are fewer "
+                f"than {least} losses, or the fit is on a boundary. Merge small lines or add data."
+            )
+        )
+    vague = {}
+    for name, pair in {pair.name: pair for pair in pairs.values()}.items():
+        warn_of_fit(pair.external, f"External losses, {name}")
+        warn_of_fit(pair.internal, f"Internal losses, {name}")
+        factor, lower, upper = pair.factor()
+        if upper > _VAGUE * factor:
+            vague[name] = f"{name}: {factor:.3g} ({lower:.3g} to {upper:.3g})"
+    if vague:
+        warn(
+            IdentificationWarning(
+                "Locations and scales lie largely below the thresholds, so the factor for a median "
+                f"loss is poorly known. {'; '.join(vague.values())}. Compare other families, or "
+                "scale by size with TruncatedRegression."
+            )
+        )
