@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from opscale._typing import Array
-from opscale.data.checks import refuse_rows
+from opscale.data.checks import numbers, refuse_rows
 from opscale.data.table import logs
 from opscale.errors import InferenceWarning, InputError, collect, warn
 from opscale.scaling.base import ScalingFit
@@ -20,39 +21,57 @@ _MOST_ROWS = 20_000
 _STEP = 1e-3  # of a standard error
 
 
-def source_rows(
-    fit: ScalingFit, scaled: pd.DataFrame, unscaled: pd.DataFrame | None
-) -> pd.DataFrame:
-    """Each scaled loss as it was before, with its own bank's covariates."""
+@dataclass(frozen=True, eq=False)
+class Source:
+    """A fit, and losses as they were before it scaled them.
+
+    ``positions`` finds each scaled row in ``table``, with -1 for one that is not there.
+    """
+
+    fit: ScalingFit
+    table: pd.DataFrame
+    positions: Array
+
+
+def find_source(fit: ScalingFit, scaled: pd.DataFrame, unscaled: pd.DataFrame | None) -> Source:
+    """Trace the scaled losses back to rows that have their own banks' covariates."""
     if "original_amount" not in scaled:
         raise InputError(
             "With fit=, the scaled losses must be what fit.scale returned, with its "
             "'original_amount' column. Pass that table, or leave out fit=."
         )
     known = fit._losses if unscaled is None else fit._prepared(unscaled, None)
-    originals = scaled["original_amount"].to_numpy(float)
-    amounts = known["amount"].to_numpy()
+    positions = _positions(scaled, known, fit._columns())
+    # A few rows that the fit trimmed, or that came later, move as the others do.
+    if (positions < 0).mean() > 0.5:
+        refuse_rows(
+            scaled,
+            positions < 0,
+            f"The scaled loss is not among the {'fitted' if unscaled is None else 'unscaled'} ones",
+            "The coefficients' uncertainty needs each loss's own covariates: pass the table that "
+            "you gave to fit.scale as unscaled=.",
+        )
+    return Source(fit, known, positions)
+
+
+def _positions(scaled: pd.DataFrame, known: pd.DataFrame, covariates: list[str]) -> Array:
+    originals, amounts = numbers(scaled, "original_amount"), known["amount"].to_numpy()
     if np.array_equal(amounts, originals):
-        return known
+        return np.arange(len(scaled))
+    if known.empty:
+        return np.full(len(scaled), -1)
     # Amounts are matched on their ranks, since a saved table may have lost its last digit.
     distinct = np.unique(amounts)
     nearest = np.searchsorted(distinct, originals * (1 - 1e-9)).clip(max=len(distinct) - 1)
     found = np.isclose(distinct[nearest], originals, rtol=1e-9, atol=0)
     ranks = np.searchsorted(distinct, amounts * (1 - 1e-9))
     shared = [name for name in ("bank", "year") if name in known and name in scaled]
-    order = known.reset_index(drop=True).sort_values(fit._columns()).index.to_numpy()
+    order = known.reset_index(drop=True).sort_values(covariates).index.to_numpy()
     keys = pd.MultiIndex.from_arrays([ranks, *(known[name] for name in shared)])[order]
     first = ~keys.duplicated()
     wanted = pd.MultiIndex.from_arrays([nearest, *(scaled[name] for name in shared)])
     at = keys[first].get_indexer(wanted)
-    refuse_rows(
-        scaled,
-        ~found | (at < 0),
-        f"The scaled loss is not among the {'fitted' if unscaled is None else 'unscaled'} ones",
-        "The coefficients' uncertainty needs each loss's own covariates: pass the table that you "
-        "gave to fit.scale as unscaled=.",
-    )
-    return known.iloc[order[first][at]]
+    return np.where(found & (at >= 0), order[first][at], -1)
 
 
 def has_covariance(fit: ScalingFit) -> bool:
@@ -69,17 +88,22 @@ def has_covariance(fit: ScalingFit) -> bool:
 
 
 def coefficient_noise(
-    fit: ScalingFit, source: pd.DataFrame, scaled: pd.DataFrame, pair: Pair, law: SmoothLaw
-) -> Noise:
+    source: Source, scaled: pd.DataFrame, pair: Pair, law: SmoothLaw
+) -> list[Noise]:
     """Draws of the change in the scaled distribution function, by the delta method.
 
     Other coefficients would move the losses, and change their reporting weights.
     """
-    side = pair.scaled
+    side, fit = pair.scaled, source.fit
     at = side.losses.spaced(_MOST_ROWS)
-    source, scaled = (table.iloc[side.losses.rows[at]] for table in (source, scaled))
-    cells, bins, shares = side.cells[at], side.bins[at], side.shares[at] / side.shares[at].sum()
-    shifts, reweightings = _derivatives(fit, source, scaled)
+    at = at[source.positions[side.losses.rows[at]] >= 0]
+    if not len(at):
+        return []
+    rows, cells, bins = side.losses.rows[at], side.cells[at], side.bins[at]
+    shares = side.shares[at] / side.shares[at].sum()
+    shifts, reweightings = _derivatives(
+        fit, source.table.iloc[source.positions[rows]], scaled.iloc[rows]
+    )
 
     effects = np.zeros((len(shifts), len(pair.grid)))
     if (mixture := law.of(pair)) is not None:
@@ -100,7 +124,7 @@ def coefficient_noise(
         # Matching holds each cell's total, so only changes within a cell count.
         change = change - (np.bincount(cells, shares * change) / totals)[cells]
         effect += np.bincount(bins, shares * change, len(effect)).cumsum()
-    return studentised(partial(_combined, _principal(effects)), float(fit._coefficients.df.min()))
+    return [studentised(partial(_combined, _principal(effects)), fit._coefficients.df.min())]
 
 
 def _derivatives(

@@ -41,6 +41,8 @@ def _own(external: pd.DataFrame, internal: pd.DataFrame, ours: dict[str, str]) -
     """What shows that a table holds the target's losses, or nothing."""
     if banks := [ours[key] for key in sorted(ours.keys() & _banks(external).keys())]:
         return f"bank {listing(banks)}"
+    if external.empty:
+        return ""
     # A vendor may name the bank otherwise. Round amounts repeat by chance, and are ignored.
     theirs = external.get("original_amount", external["amount"]).to_numpy(float, na_value=np.nan)
     amounts = internal["amount"].to_numpy()

@@ -13,6 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from opscale._typing import Array, Seed
+from opscale.errors import InferenceWarning, warn
 from opscale.estimation.resampling import replicate
 from opscale.validation.distances import distances
 from opscale.validation.pairing import Pair, Side
@@ -21,6 +22,7 @@ Noise = Callable[[np.random.Generator, int], Array]
 _BLOCK = 200
 _DRAWN = 1000  # rows up to which losses are permuted or drawn one by one
 _SMALL = 100  # rows up to which even weighted ones are, since multipliers need many
+_UNSTEADY = 50  # effective rows below which multipliers are too light-tailed
 _FEWEST_DF = 3  # below this Student's t has no variance
 _KEPT_POINTS, _KEPT_BLOCKS = 128, 5
 
@@ -56,6 +58,16 @@ def simulate(
         sampling = [_permutation(pair)]
     else:
         sampling = [_sampling(pair, side, sign) for side, sign in zip(sides, (1, -1), strict=True)]
+    if any(
+        s.size < _UNSTEADY and s.size < 4 * pair.size and _follows_amounts(pair, s) for s in sides
+    ):
+        warn(
+            InferenceWarning(
+                f"A sample whose weights depend on its amounts is worth under {_UNSTEADY} losses. "
+                "The test then rejects up to twice as often as its level says: do not act on a "
+                "p-value near that level."
+            )
+        )
     systematic = [*_between_banks(pair, pair.scaled), *extra]
     wanted = np.arange(1, _KEPT_POINTS + 1) / _KEPT_POINTS - 1e-9
     kept = np.arange(len(pair.grid))

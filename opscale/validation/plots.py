@@ -5,12 +5,13 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, NullFormatter, PercentFormatter
 
 from opscale._typing import Array
 from opscale.estimation import plotting
-from opscale.estimation.plotting import BLUE, GREY, ORANGE, money_axis, panels
+from opscale.estimation.plotting import BLUE, GREY, ORANGE, RED, money_axis, panels
 from opscale.estimation.summary import money
 from opscale.validation.pairing import NoOverlapError, Pair, Side, pair_up
 from opscale.validation.power import Experiment
@@ -108,3 +109,34 @@ def _quantiles(ax: Any, run: Experiment) -> None:
     ax.legend(frameon=False, loc="upper left")
     money_axis(ax)
     money_axis(ax, "y")
+
+
+def interval_plot(
+    table: pd.DataFrame, column: str, label: str, marked: Array, mark: str, *, log: bool = False
+) -> Figure:
+    """A row for each estimate and its interval, against no difference. Open ends leave the axes."""
+    figure, (ax,) = panels(height=1.3 + 0.3 * len(table))
+    values, neutral = table[[column, "lower", "upper"]].to_numpy(), float(log)
+    shown = np.r_[values[np.isfinite(values) & ((values > 0) | (not log))], neutral]
+    margin = 0.08 * np.ptp(shown) or 1.0
+    ends = (
+        (shown.min() / 1.2, shown.max() * 1.2)
+        if log
+        else (shown.min() - margin, shown.max() + margin)
+    )
+    values, rows = np.clip(values, *ends), np.arange(len(table))
+    for chosen, colour, shape, name in ((~marked, BLUE, "o", None), (marked, RED, "D", mark)):
+        if chosen.any():
+            ax.hlines(rows[chosen], *values[chosen, 1:].T, color=colour)
+            ax.plot(values[chosen, 0], rows[chosen], shape, color=colour, label=name)
+    ax.axvline(neutral, color=GREY, linewidth=1, zorder=1)
+    if log:
+        ax.set_xscale("log")
+        ax.set_xlim(ends)
+        money_axis(ax)
+    ax.set(xlim=ends, ylim=(len(table) - 0.5, -0.5), xlabel=f"{label}\n(95% intervals)")
+    ax.set_yticks(rows, [plotting.literal(name) for name in table.index])
+    figure.set_figwidth(min(12, 5.5 + 0.08 * max(len(str(name)) for name in table.index)))
+    if marked.any():
+        figure.legend(frameon=False, loc="outside upper right")
+    return figure

@@ -14,7 +14,7 @@ from opscale.data.table import check_losses
 from opscale.errors import DataWarning, InputError, check_choice, collect, warn
 from opscale.estimation.resampling import resampled_pvalue
 from opscale.scaling.base import ScalingFit
-from opscale.validation.coefficients import coefficient_noise, has_covariance, source_rows
+from opscale.validation.coefficients import Source, coefficient_noise, find_source, has_covariance
 from opscale.validation.comparison import Comparison
 from opscale.validation.distances import TITLES, distances
 from opscale.validation.leakage import TUNED, warn_of_leakage
@@ -130,8 +130,7 @@ class Data:
     internal: Losses
     cells: pd.DataFrame
     matched: list[str]
-    fit: ScalingFit | None
-    source: pd.DataFrame | None
+    source: Source | None
     leaked: bool
 
     @classmethod
@@ -147,19 +146,20 @@ class Data:
         """Check the tables, number their cells, and warn if the test is not independent."""
         scaled, internal = checked_tables(scaled, internal)
         if fit is not None and not isinstance(fit, ScalingFit):
-            raise InputError(
-                f"fit must be a fitted scaling regression, not {type(fit).__name__}. Pass what "
-                "model.fit(losses) returned"
-                + (", or leave it out for a pooling method." if TUNED in scaled.attrs else ".")
-            )
+            if not (TUNED in scaled.attrs and hasattr(fit, "scale")):
+                raise InputError(
+                    f"fit must be a fitted scaling model, not {type(fit).__name__}. Pass what "
+                    "model.fit(losses) returned."
+                )
+            fit = None  # no coefficients stand between a tuned method and the internal losses
         if fit is None and unscaled is not None:
             raise InputError("unscaled= is used only with fit=. Pass the fit too, or neither.")
         matched = [name for name in matched_columns(match, scaled, internal) if name not in by]
         codes, cells = cell_codes([*by, *matched], scaled, internal)
-        source = source_rows(fit, scaled, unscaled) if fit and has_covariance(fit) else None
+        source = find_source(fit, scaled, unscaled) if fit and has_covariance(fit) else None
         sides = Losses.of(scaled, codes[0]), Losses.of(internal, codes[1])
         leaked = warn_of_leakage(scaled, internal, fit)
-        return cls(scaled, *sides, cells, matched, fit, source, leaked)
+        return cls(scaled, *sides, cells, matched, source, leaked)
 
     @property
     def law(self) -> SmoothLaw:
@@ -197,9 +197,7 @@ def run_test(
     given = settings.floor
     floor = choose_floor(data.scaled, data.internal) if given is None else float(given)
     pair = pair_up(data.scaled, data.internal, floor)
-    extra = []
-    if data.fit is not None and data.source is not None:
-        extra.append(coefficient_noise(data.fit, data.source, data.table, pair, law))
+    extra = coefficient_noise(data.source, data.table, pair, law) if data.source else []
     null = simulate(pair, extra, settings.replicates, seed, workers)
     # The p-value compares like with like, on the grid; the statistic is reported exactly.
     on_grid = distances(pair.gap[pair.grid], pair.levels, pair.size)

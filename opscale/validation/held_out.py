@@ -1,0 +1,267 @@
+"""Refit without some banks, scale to them, and score against their real losses."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from opscale._typing import Array
+from opscale.data.banks import bank_codes, bank_names, check_banks, period_of, with_covariates
+from opscale.data.checks import check_count, numbers, refuse_rows, require_columns
+from opscale.data.table import check_losses, thresholds_of, weights_of
+from opscale.errors import InferenceWarning, InputError, OpscaleWarning, collect, listing, warn
+from opscale.estimation.covariance import FEW_BANKS
+from opscale.estimation.resampling import run_all
+from opscale.scaling.base import ScalingFit, ScalingModel
+from opscale.severity.sample import Sample
+from opscale.validation.ranking import NO_SCALING, Leaderboard
+from opscale.validation.samples import named_columns
+from opscale.validation.scores import ranked_probability_score
+from opscale.validation.splits import bank_splits
+
+Model: TypeAlias = ScalingModel[Any] | None
+_SIZE_STEP = 0.2  # held-out sizes within about 10% of one value share a target
+
+
+def leaderboard(
+    models: Mapping[str, ScalingModel[Any]] | ScalingModel[Any],
+    losses: pd.DataFrame,
+    banks: pd.DataFrame | None = None,
+    *,
+    size: str | Sequence[str] = "assets",
+    splitter: Any = None,
+    test_from: int | None = None,
+    workers: int | None = None,
+) -> Leaderboard:
+    """Rank scaling methods, and no scaling, by how well they forecast banks they have not seen.
+
+    Each model is refitted without some banks. The other banks' losses are scaled to each held-out
+    bank's size, and scored against its real losses by the CRPS of the log amount.
+
+    Parameters
+    ----------
+    models : mapping of str to ScalingModel, or one ScalingModel
+        The methods, by name. ``"no scaling"`` is always added.
+    losses : pandas.DataFrame
+        A loss table with a ``bank`` column.
+    banks : pandas.DataFrame, optional
+        The bank table.
+    size : str or sequence of str, default "assets"
+        The covariates that move to the held-out bank's values, as a target's would.
+    splitter : scikit-learn group splitter, optional
+        By default ``GroupKFold(5)``. ``LeaveOneGroupOut()`` holds out one bank at a time.
+    test_from : int, optional
+        A year, for an out-of-time test: models are fitted to the other banks' earlier losses,
+        and scored on the held-out banks' losses from this year on.
+    workers : int, optional
+        The number of processes, which does not change the result.
+
+    Returns
+    -------
+    Leaderboard
+    """
+    with collect() as doubts:
+        columns = named_columns("size", size)
+        methods = {NO_SCALING: None, **_checked(models, columns)}
+        table, banks = check_losses(losses), None if banks is None else check_banks(banks)
+        require_columns(table, ["bank"], "the loss table")
+        table = with_covariates(table, banks, columns)
+        codes = bank_codes(table)
+        folds = _in_time(bank_splits(codes, splitter), table, test_from)
+        if len(scored := np.unique(codes[np.concatenate([test for _, test in folds])])) < 2:
+            raise InputError(
+                "Only one bank is held out, which gives the scores no uncertainty. Use a "
+                "splitter that holds out more, or an earlier test_from."
+            )
+        task = partial(_score_fold, table, banks, _targets(table, columns), test_from)
+        jobs = [(model, *fold) for model in methods.values() for fold in folds]
+        done = iter(run_all(task, jobs, workers=workers, progress="Held-out banks"))
+        outcomes = {name: [next(done) for _ in folds] for name in methods}
+        for name, own in outcomes.items():
+            _report(name, own)
+        if len(scored) < FEW_BANKS:
+            warn(
+                InferenceWarning(
+                    f"Only {len(scored)} banks were held out, so the intervals are rough. Look at "
+                    "the scores bank by bank, in .by_bank, before you choose a method."
+                )
+            )
+
+    rows = np.concatenate([test for _, test in folds])
+    # A splitter may hold a bank out several times; its losses still count once.
+    weights = weights_of(table)[rows] / np.bincount(rows)[rows]
+    names = pd.Index(bank_names(table)[rows], name="bank")
+    scores, extended = (
+        pd.DataFrame(
+            {
+                name: np.concatenate([getattr(o, part) for o in own])
+                for name, own in outcomes.items()
+            },
+            names,
+        )
+        for part in ("scores", "extended")
+    )
+    totals = pd.Series(weights, names).groupby("bank").sum()
+    return Leaderboard(
+        by_bank=scores.mul(weights, axis=0).groupby("bank").sum(min_count=1).div(totals, axis=0),
+        n_losses=len(np.unique(rows)),
+        n_folds=len(folds),
+        test_from=test_from,
+        warnings=tuple(doubts),
+        _weights=totals,
+        _extended=(weights @ extended) / weights.sum(),
+        _failed=tuple(name for name, own in outcomes.items() if any(o.error for o in own)),
+    )
+
+
+def _checked(models: Any, size: list[str]) -> dict[str, Model]:
+    named = models if isinstance(models, Mapping) else {type(models).__name__: models}
+    for name, model in named.items():
+        if not isinstance(name, str) or name == NO_SCALING:
+            raise InputError(f"A method cannot be named {name!r}. Give it another name, as text.")
+        if not isinstance(model, ScalingModel):
+            raise InputError(
+                f"The method {name!r} is a {type(model).__name__}. Give a mapping of names to "
+                'unfitted scaling regressions, such as {"default": TruncatedRegression("log('
+                "assets)\")}. A method that needs the target's own losses cannot be held out."
+            )
+        if not set(size) & set(model._columns()):
+            raise InputError(
+                f"The method {name!r} does not use {listing(size) or 'a size'}, so it would scale "
+                f"nothing. Name its size in size=; it has {listing(model._columns()) or 'none'}."
+            )
+    if not named:
+        raise InputError("There is no method to rank. Give at least one model.")
+    return dict(named)
+
+
+def _in_time(
+    folds: list[tuple[Array, Array]], table: pd.DataFrame, test_from: int | None
+) -> list[tuple[Array, Array]]:
+    if test_from is None:
+        return folds
+    years = period_of(table, "year")
+    late = years >= check_count("test_from", test_from)
+    folds = [(train[~late[train]], test[late[test]]) for train, test in folds if late[test].any()]
+    if not folds or not all(len(train) for train, _ in folds):
+        raise InputError(
+            f"test_from={test_from} leaves no losses on one side of a split. They run from "
+            f"{years.min()} to {years.max()}: choose a year well inside."
+        )
+    return folds
+
+
+@dataclass(frozen=True, eq=False)
+class _Targets:
+    """Each row's covariates as a target, and a number shared by rows that can share one."""
+
+    values: pd.DataFrame
+    groups: Array
+
+    def of(self, rows: Array) -> dict[str, Any]:
+        return {
+            name: np.median(values) if values.dtype.kind == "f" else values.iloc[0]
+            for name, values in self.values.iloc[rows].items()
+        }
+
+
+def _targets(table: pd.DataFrame, columns: list[str]) -> _Targets:
+    values, steps = {}, {}
+    for name in columns:
+        empty = table[name].isna()
+        refuse_rows(table, empty, f"Column {name!r} is empty", "Fill in or remove those rows.")
+        if table[name].dtype.kind not in "fiu" or table[name].nunique() <= 10:
+            values[name] = steps[name] = table[name].to_numpy(object)
+            continue
+        x = values[name] = numbers(table, name)
+        scale = np.log(x / x.min()) / _SIZE_STEP if x.min() > 0 else 10 * (x - x.min()) / x.std()
+        steps[name] = np.floor(scale + 1e-9)
+    groups = pd.DataFrame(steps).groupby(columns, sort=False).ngroup().to_numpy()
+    return _Targets(pd.DataFrame(values), groups)
+
+
+@dataclass(frozen=True, eq=False)
+class _Outcome:
+    """One method on one fold."""
+
+    scores: Array
+    extended: Array
+    warnings: list[OpscaleWarning] = field(default_factory=list)
+    error: str = ""
+
+
+def _score_fold(
+    table: pd.DataFrame,
+    banks: pd.DataFrame | None,
+    targets: _Targets,
+    test_from: int | None,
+    job: tuple[Model, Array, Array],
+) -> _Outcome:
+    model, train, test = job
+    training, held = table.iloc[train], table.iloc[test]
+    if model is None:
+        return _Outcome(*_score(_forecast(training, None), held))
+    if banks is not None:
+        # Left in, the unseen bank-years would pass for ones with no loss in a selection model.
+        unseen = set(bank_names(table)) - set(bank_names(training))
+        banks = banks[~pd.Index(bank_names(banks)).isin(unseen)]
+        banks = banks if test_from is None else banks[banks["year"] < test_from]
+    scores, extended = np.full((2, len(test)), np.nan)
+    try:
+        with collect(quiet=True):
+            fit = model.fit(training, banks)
+            training, used = fit._prepared(training, None), fit._columns()
+            for group in np.unique(targets.groups[test]):
+                at = np.flatnonzero(targets.groups[test] == group)
+                target = {name: v for name, v in targets.of(test[at]).items() if name in used}
+                scaled = fit._scale(training, fit._target(target, training))
+                scores[at], extended[at] = _score(_forecast(scaled, fit), held.iloc[at])
+    except InputError as error:
+        return _Outcome(np.full(len(test), np.nan), extended, error=str(error))
+    return _Outcome(scores, extended, list(fit.warnings))
+
+
+def _forecast(scaled: pd.DataFrame, fit: ScalingFit | None) -> Sample:
+    amounts, thresholds, weights = (
+        scaled["amount"].to_numpy(),
+        thresholds_of(scaled),
+        weights_of(scaled),
+    )
+    if fit is not None and "reporting_weight" not in scaled:
+        # Held-out losses are as reported, so a method's reporting curve must thin its forecast.
+        corrections = fit._weights(scaled[["amount"]])
+        weights = weights if corrections is None else np.maximum(weights / corrections, 1e-100)
+    order = np.lexsort((weights, thresholds, amounts))
+    return Sample(amounts[order], thresholds[order], weights[order], None)
+
+
+def _score(forecast: Sample, held: pd.DataFrame) -> tuple[Array, Array]:
+    amounts, thresholds = held["amount"].to_numpy(), thresholds_of(held)
+    scores, extended = np.empty((2, len(held)))
+    for threshold in np.unique(thresholds):
+        at = thresholds == threshold
+        scores[at], extended[at] = ranked_probability_score(forecast, threshold, amounts[at])
+    return scores, extended
+
+
+def _report(name: str, outcomes: list[_Outcome]) -> None:
+    """Pass on what went wrong in a method's folds, once for each kind of trouble."""
+    errors = [outcome.error for outcome in outcomes if outcome.error]
+    if len(errors) == len(outcomes):
+        raise InputError(f"The method {name!r} failed in every fold. {errors[0]}")
+    if errors:
+        warn(
+            InferenceWarning(
+                f"The method {name!r} is not ranked, because it failed in {len(errors)} of "
+                f"{len(outcomes)} folds. {errors[0]}"
+            )
+        )
+    first = [{type(w): w for w in reversed(outcome.warnings)} for outcome in outcomes]
+    for kind in dict.fromkeys(kind for found in first for kind in found):
+        seen = [found[kind] for found in first if kind in found]
+        warn(kind(f"{name}, in {len(seen)} of {len(outcomes)} folds: {seen[0]}"))
