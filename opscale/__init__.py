@@ -9,15 +9,27 @@ from opscale.errors import InputError, OpscaleWarning
 if TYPE_CHECKING:
     from opscale import capital, data, errors, regimes, scaling, selection, severity, validation
     from opscale.data import join_banks, read_banks, read_losses, simulate_market
-    from opscale.scaling import FrequencyScaling, PowerLaw, QuantileScaling, TruncatedRegression
+    from opscale.scaling import (
+        GAMLSS,
+        FrequencyScaling,
+        LocationScale,
+        PowerLaw,
+        QuantileScaling,
+        TruncatedRegression,
+    )
+    from opscale.scaling.transformer import ScalingTransformer
+    from opscale.study.storage import load_fit, save_fit
     from opscale.validation import compare
 
 __all__ = [
+    "GAMLSS",
     "FrequencyScaling",
     "InputError",
+    "LocationScale",
     "OpscaleWarning",
     "PowerLaw",
     "QuantileScaling",
+    "ScalingTransformer",
     "TruncatedRegression",
     "__version__",
     "capital",
@@ -25,9 +37,11 @@ __all__ = [
     "data",
     "errors",
     "join_banks",
+    "load_fit",
     "read_banks",
     "read_losses",
     "regimes",
+    "save_fit",
     "scaling",
     "selection",
     "severity",
@@ -35,12 +49,19 @@ __all__ = [
     "validation",
 ]
 _PACKAGES = ("data", "scaling", "validation", "capital", "severity", "selection", "regimes")
+_MODULES = {
+    "ScalingTransformer": "scaling.transformer",
+    "load_fit": "study.storage",
+    "save_fit": "study.storage",
+}
 
 
 def __getattr__(name: str) -> Any:
     # Everything loads on first use, so that the command line starts quickly.
     if name in _PACKAGES:
         return import_module(f"opscale.{name}")
+    if name in _MODULES:
+        return getattr(import_module(f"opscale.{_MODULES[name]}"), name)
     if name in __all__:
         for package in _PACKAGES:
             module = import_module(f"opscale.{package}")

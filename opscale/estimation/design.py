@@ -14,6 +14,7 @@ import pandas as pd
 from opscale._typing import Array
 from opscale.data.checks import numbers, refuse_rows, require_columns
 from opscale.errors import IdentificationWarning, InputError, did_you_mean, listing, warn
+from opscale.estimation.additive import additive_matrix
 from opscale.estimation.grammar import ARITHMETIC, Parsed, parse
 
 _COLLINEAR = 1e-9  # of a column's length, left after projecting it on the earlier ones
@@ -60,8 +61,9 @@ class Design:
 
     def matrix(self, frame: pd.DataFrame) -> Array:
         """The estimated columns for any table."""
-        full, names, _ = self.evaluate(frame)
-        matrix = full[:, [names.index(term) for term in self.terms]]
+        full, names = self._quickly(frame) or self.evaluate(frame)[:2]
+        same = tuple(names) == self.terms
+        matrix = full if same else full[:, [names.index(term) for term in self.terms]]
         for term, combination in self.aliased.items():
             column, implied = full[:, names.index(term)], matrix @ combination
             size = np.abs(matrix) @ np.abs(combination) + np.abs(column)
@@ -73,6 +75,10 @@ class Design:
                     )
                 )
         return matrix
+
+    def _quickly(self, frame: pd.DataFrame) -> tuple[Array, list[str]] | None:
+        plain = type(self) is Design  # a subclass has its own way to evaluate
+        return additive_matrix(self.parsed, self.levels, frame) if plain else None
 
     def evaluate(self, frame: pd.DataFrame) -> tuple[Array, list[str], Any]:
         """Every column of the formula, their names, and formulaic's account of them."""
@@ -206,12 +212,16 @@ def build_design(
         if _is_text(frame[name]) and not _looks_numeric(frame[name])
     }
     draft = Design(formula, {f: _levels(frame[c], c, reference) for f, c in factors.items()})
-    full, names, spec = draft.evaluate(frame)
-    levels = {
-        factor: pd.Series(state["categories"]).tolist()
-        for factor, (_, state) in spec.encoder_state.items()
-        if "categories" in state
-    }
+    if quick := draft._quickly(frame):
+        full, names = quick
+    else:
+        full, names, spec = draft.evaluate(frame)
+        levels = {
+            factor: pd.Series(state["categories"]).tolist()
+            for factor, (_, state) in spec.encoder_state.items()
+            if "categories" in state
+        }
+        draft = Design(formula, levels | draft.levels, dict(spec.transform_state))
     wanted = [i for i, name in enumerate(names) if name not in omit]
     if not keep_collinear and len(frame) <= len(wanted):
         raise InputError(
@@ -234,8 +244,6 @@ def build_design(
         )
     design = replace(
         draft,
-        levels=levels | draft.levels,
-        state=dict(spec.transform_state),
         terms=tuple(names[i] for i in kept),
         aliased={names[i]: combination.tolist() for i, combination in aliased.items()},
     )

@@ -90,7 +90,8 @@ def summarise(
             page += [f"<h5>{escape(name)}</h5>", shown.to_html(border=0)]
     for line in [*notes, *(f"Warning: {warning}" for warning in warnings)]:
         text += ["", textwrap.fill(line, _WIDTH, break_on_hyphens=False)]
-        page.append(f"<p>{escape(line)}</p>")
+        kind = ' class="warning"' if line.startswith("Warning: ") else ""
+        page.append(f"<p{kind}>{escape(line)}</p>")
     summary = Summary("\n".join(text))
     # These classes keep a notebook from reading a user's dollar signs as mathematics.
     summary.html = f'<div class="tex2jax_ignore mathjax_ignore">{"".join(page)}</div>'

@@ -60,12 +60,9 @@ class Bootstrap(Result):
         effect = self._fit._elasticity_of(column)
         draws = pd.Series([effect(fit) for fit in self.fits])
         beyond = min((draws <= 0).sum(), (draws >= 0).sum())
-        return Estimate(
-            effect(self._fit),
-            float(draws.std()),
-            *map(float, draws.quantile(_ends(level))),
-            pvalue=float(min(1, 2 * (1 + beyond) / (1 + len(draws)))),
-        )
+        lower, upper = draws.quantile(_ends(level)).tolist()
+        pvalue = float(min(1, 2 * (1 + beyond) / (1 + len(draws))))
+        return Estimate(effect(self._fit), float(draws.std()), lower, upper, pvalue)
 
     def factors(
         self,

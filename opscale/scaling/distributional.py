@@ -88,7 +88,8 @@ class DistributionalFit(ScalingFit):
     ) -> tuple[Callable[[Any], Array], pd.Index]:
         chances = np.array([check_number("A level", p, 0, 1) for p in np.ravel(levels).tolist()])
         law = self._law_of(target, threshold, mix)
-        return lambda fit: np.log(law(fit).isf(1 - chances)), pd.Index(chances, name="level")
+        start = np.log(law(self).isf(1 - chances))
+        return lambda fit: _near(law(fit), 1 - chances, start), pd.Index(chances, name="level")
 
     @property
     @abstractmethod
@@ -116,7 +117,12 @@ class DistributionalFit(ScalingFit):
         """`distribution` as a function of a fit that differs only in its coefficients."""
         threshold = check_number("threshold", threshold, 0, closed=True)
         _, matrices, shares = self._mixture(target, threshold, mix)
-        return lambda fit: fit._law(matrices, threshold, shares(fit))
+        # Many rows share a cell, so the cells are found once.
+        columns = pd.DataFrame(np.hstack(list(matrices.values())))
+        cell = columns.groupby(list(columns), sort=True).ngroup().to_numpy()
+        first = np.unique(cell, return_index=True)[1]
+        distinct = {name: matrix[first] for name, matrix in matrices.items()}
+        return lambda fit: fit._law(distinct, threshold, np.bincount(cell, shares(fit)))
 
     def _cells(self, target: TargetLike, threshold: float, mix: Mix) -> tuple[pd.DataFrame, Array]:
         """Rows of covariates at the target, and their shares of its losses above a threshold."""
@@ -162,6 +168,19 @@ class DistributionalFit(ScalingFit):
     def _residuals(self) -> Array:
         # A loss at its threshold has probability 0; it is placed at half a rank.
         return -special.ndtri_exp(np.minimum(self._log_exceedance(), np.log1p(-0.5 / self.nobs)))
+
+
+def _near(law: Distribution, chances: Array, start: Array) -> Array:
+    """Log quantiles by Newton's method from a close start, or else by the law's own search."""
+    y = start
+    with np.errstate(all="ignore"):
+        for _ in range(6):
+            logsf = law.logsf(np.exp(y))
+            step = (logsf - np.log(chances)) * np.exp(logsf - law.logpdf(np.exp(y)) - y)
+            y = y + step
+            if (np.abs(step) < 1e-7).all():
+                return y
+        return np.log(law.isf(chances))
 
 
 def _mix_table(mix: Mix, left_open: list[str]) -> pd.DataFrame:

@@ -71,7 +71,8 @@ class FrequencyFit(RegressionFit):
         value = float(np.exp(log_rate(self._coefficients.values)))
         half = float(self._coefficients.half_width(log_rate, level))
         se = value * half / special.stdtrit(self._coefficients.df.min(), 0.5 + level / 2)
-        return Estimate(value, float(se), *(value * np.exp([-half, half])).tolist(), np.nan)
+        lower, upper = (value * np.exp([-half, half])).tolist()
+        return Estimate(value, float(se), lower, upper, np.nan)
 
     def frequency(
         self,
@@ -174,7 +175,7 @@ class FrequencyFit(RegressionFit):
         mean, zero = self._parts(matrices)
         return mean * (1 - zero)
 
-    def _pmf(self, matrices: dict[str, Array], value: int, truncated: bool = True) -> Array:
+    def _pmf(self, matrices: dict[str, Array], value: Any, truncated: bool = True) -> Array:
         from scipy import stats
 
         mean, zero = self._parts(matrices)

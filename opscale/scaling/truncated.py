@@ -79,7 +79,7 @@ class TruncatedRegression(ScalingModel[TruncatedRegressionFit]):
     def _fit(self, sample: Sample) -> TruncatedRegressionFit:
         table, reporting, curve = sample.table, self.reporting, None
         if isinstance(reporting, tuple):
-            reporting, curve = False, (float(np.log(reporting[0])), float(np.log(reporting[1])))
+            curve, reporting = tuple(np.log(reporting).tolist()), False
         elif reporting == "auto" and np.ptp(weights_of(table)) > 0:
             reporting = False  # the weights may already be a correction for reporting
         families = list(_FAMILIES) if self.family == "auto" else [self.family]

@@ -88,3 +88,13 @@ def test_a_formula_cannot_run_code(formula):
 def test_a_column_may_have_any_name():
     _, matrix = build_design("0 + log(`my size`)", TABLE, {})
     assert matrix == pytest.approx(np.log(2))
+
+
+@pytest.mark.parametrize("formula", ["1", "log(x) + kind + C(year) + `my size`", "kind + year"])
+@pytest.mark.parametrize("dtype", [object, "category", "string"])
+def test_the_quick_path_equals_formulaic(formula, dtype):
+    table = TABLE.astype({"kind": dtype})
+    design, _ = build_design(formula, table, {"kind": "b"}, keep_collinear=True)
+    (quick, names), (general, theirs, _) = design._quickly(table), design.evaluate(table)
+    assert names == theirs
+    assert np.array_equal(quick, general)

@@ -92,7 +92,8 @@ def test_the_right_family_is_chosen_and_the_truth_recovered(family):
     fit = ops.TruncatedRegression(CELLS).fit(market.external)
     assert (fit.family, fit.reporting) == (family, None)
     assert fit.elasticity().lower < 0.25 < fit.elasticity().upper
-    row = fit.quantiles(market.target, [0.99], threshold=1e6).iloc[0]
+    settled = ops.TruncatedRegression(CELLS, family=family, reporting=False).fit(market.external)
+    row = settled.quantiles(market.target, [0.99], threshold=1e6).iloc[0]
     assert row["lower"] < market.true_quantile(0.99, 1e6) < row["upper"] < 2 * row["lower"]
 
 

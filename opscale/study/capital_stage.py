@@ -1,0 +1,69 @@
+"""A study's capital: where its frequency comes from, and the three sources side by side."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import pandas as pd
+
+from opscale.capital import compare_sources
+from opscale.data.basel import CATEGORIES
+from opscale.errors import InputError
+from opscale.estimation.grammar import parse
+from opscale.scaling import FrequencyScaling
+from opscale.scaling.distributional import DistributionalFit
+from opscale.study.inputs import Inputs
+from opscale.study.methods import Defaults, needs_internal
+from opscale.study.schema import Study
+
+_OURS = {"enabled", "frequency_formula", "frequency_family"}
+
+
+def capital(study: Study, inputs: Inputs, fit: Any, defaults: Defaults) -> tuple[Any, Any]:
+    """The comparison of sources, and the frequency model if one was needed."""
+    wanted, counts = study.capital, None
+    options = wanted.model_dump(exclude_none=True, exclude=_OURS)
+    if "window" in options:
+        options["window"] = tuple(options["window"])
+    if wanted.frequency == "scaled" or (wanted.frequency is None and inputs.internal is None):
+        counts = _count_model(study, inputs, defaults)
+        options |= _scaled_frequency(counts, inputs, fit, options)
+    elif wanted.frequency_formula or wanted.frequency_family:
+        raise InputError('frequency_formula and frequency_family need frequency = "scaled".')
+    target = None if needs_internal(fit.model) else inputs.where
+    sources = compare_sources(
+        inputs.internal,
+        inputs.external,
+        fit,
+        target,
+        banks=inputs.banks,
+        seed=study.run.seed,
+        **options,
+    )
+    return sources, counts
+
+
+def _count_model(study: Study, inputs: Inputs, defaults: Defaults) -> Any:
+    if inputs.banks is None:
+        raise InputError(
+            "A frequency needs the internal losses (--internal), a bank table to scale it from "
+            "(--banks), or a number of losses a year (capital.frequency in the study file)."
+        )
+    formula = study.capital.frequency_formula or defaults.size_formula
+    model = FrequencyScaling(formula, study.capital.frequency_family or "poisson")
+    return model.fit(inputs.external, inputs.banks)
+
+
+def _scaled_frequency(
+    counts: Any, inputs: Inputs, fit: Any, given: dict[str, Any]
+) -> dict[str, Any]:
+    severity = fit if isinstance(fit, DistributionalFit) else None
+    used = {*parse(counts.model.formula).columns, *(severity._columns() if severity else ())}
+    target: Any = inputs.target[[c for c in inputs.target if c in used or c in ("year", "quarter")]]
+    target = target if len(target) > 1 else dict(target.iloc[0])
+    by = given.get("by", [name for name in CATEGORIES if name in inputs.external])
+    threshold = given.get("threshold", counts.threshold)
+    rates = counts.frequency(target, threshold, by=by, severity=severity)
+    options = {"frequency": rates, "threshold": threshold}
+    options |= {} if isinstance(rates, pd.Series) else {"by": []}
+    return options | ({"severity": "model"} if severity and "severity" not in given else {})

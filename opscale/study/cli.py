@@ -1,0 +1,217 @@
+"""The command line. It imports the engine late, so that ``--help`` is quick."""
+
+import sys
+import tempfile
+from pathlib import Path
+from types import SimpleNamespace
+from typing import Annotated, Any
+
+import typer
+
+from opscale._version import __version__
+from opscale.errors import InputError
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+
+def _flag(text: str, metavar: str | None = None, *names: str) -> Any:
+    return typer.Option(*names, help=text, metavar=metavar, show_default=False)
+
+
+Text = str | None
+Texts = list[str] | None
+File = Path | None
+Threshold = Annotated[
+    float | None, _flag("The amount from which losses were recorded, in plain units.", "X")
+]
+Banks = Annotated[File, _flag("A table with a row per bank and year.", "FILE")]
+Column = Annotated[Texts, _flag("A header for one of our columns, in any file.", "amount=Gross")]
+Unit = Annotated[Texts, _flag("The first file's amounts count in this; or assets=1e9.", "1e6")]
+Sheet = Annotated[Text, _flag("The first file's sheet, if it is a workbook.", "NAME")]
+Encoding = Annotated[Text, _flag("The encoding of text files, such as cp1252.", "NAME")]
+Decimal = Annotated[Text, _flag("The decimal mark: a point or a comma.", "MARK")]
+DayFirst = Annotated[bool, _flag("01/02/2024 is in February.", None, "--dayfirst")]
+MonthFirst = Annotated[bool, _flag("01/02/2024 is in January.", None, "--monthfirst")]
+Categories = Annotated[File, _flag("Your categories as Basel's: column, from, to.", "FILE")]
+Currency = Annotated[Text, _flag("The currency of files that do not say.", "CODE")]
+ToCurrency = Annotated[Text, _flag("Convert to this currency, with --rates.", "CODE")]
+Rates = Annotated[File, _flag("Exchange rates: currency, rate and perhaps year.", "FILE")]
+ThresholdCurrency = Annotated[Text, _flag("The threshold's currency, or 'own'.", "CODE")]
+Aliases = Annotated[File, _flag("Bank names as the bank table has them: name, bank.", "FILE")]
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"opscale {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print it.")
+    ] = False,
+) -> None:
+    """Scale other banks' operational losses to your bank, and test the result."""
+
+
+@app.command()
+def demo(
+    out: Annotated[Path, typer.Option(help="The folder to write.", metavar="DIR")] = Path(
+        "opscale-demo"
+    ),
+    seed: Annotated[int, typer.Option(help="Another seed simulates another market.", min=0)] = 0,
+) -> None:
+    """Run a whole study on a simulated market, where the truth is known."""
+    from opscale.study.console import execute
+    from opscale.study.demo import demo_study
+
+    with tempfile.TemporaryDirectory() as scratch:
+        study, files = demo_study(Path(scratch), seed)
+        execute(study, out, inputs=files)
+
+
+@app.command()
+def scale(
+    external: Annotated[Path, typer.Argument(help="The other banks' losses.", metavar="EXTERNAL")],
+    out: Annotated[Path, _flag("The folder to write.", "DIR")],
+    target: Annotated[
+        Texts, _flag("A covariate of your bank. Repeat for more.", "assets=2e11")
+    ] = None,
+    threshold: Threshold = None,
+    banks: Banks = None,
+    internal: Annotated[File, _flag("Your own losses, to test against.", "FILE")] = None,
+    internal_threshold: Annotated[float | None, _flag("Their threshold.", "X")] = None,
+    window: Annotated[Text, _flag("The years in which they were collected.", "2015-2024")] = None,
+    method: Annotated[
+        Texts,
+        _flag(
+            "truncated (the default), power-law, shih, random-effects, heckman, regimes, gamlss, "
+            "quantile or location-scale. Repeat to compare: the first one scales.",
+            "NAME",
+        ),
+    ] = None,
+    formula: Annotated[
+        Text, _flag("By default, the logs of the target's sizes and the Basel categories.", "F")
+    ] = None,
+    option: Annotated[Texts, _flag("An option of the first method.", "family=lognormal")] = None,
+    column: Column = None,
+    drop_below_threshold: Annotated[
+        bool, _flag("Drop and list losses below their threshold.", None, "--drop-below-threshold")
+    ] = False,
+    drop_non_positive: Annotated[
+        bool, _flag("Drop and list empty, zero and negative amounts.", None, "--drop-non-positive")
+    ] = False,
+    drop_unmatched: Annotated[
+        bool, _flag("Drop and list losses that have no bank-year.", None, "--drop-unmatched")
+    ] = False,
+    unit: Unit = None,
+    sheet: Sheet = None,
+    encoding: Encoding = None,
+    decimal: Decimal = None,
+    dayfirst: DayFirst = False,
+    monthfirst: MonthFirst = False,
+    categories: Categories = None,
+    currency: Currency = None,
+    to_currency: ToCurrency = None,
+    rates: Rates = None,
+    threshold_currency: ThresholdCurrency = None,
+    prices: Annotated[File, _flag("A price index: year, index.", "FILE")] = None,
+    price_year: Annotated[int | None, _flag("Restate to this year's prices.", "YEAR")] = None,
+    aliases: Aliases = None,
+    mergers: Annotated[File, _flag("Mergers to undo: acquirer, acquired, date.", "FILE")] = None,
+    firm: Annotated[Text, _flag("The column that names who had each loss.", "COLUMN")] = None,
+    quick: Annotated[
+        bool, _flag("Skip the bootstraps, the sensitivity and the leaderboard.", None, "--quick")
+    ] = False,
+    seed: Annotated[int, _flag("The seed of everything random. By default 0.", "N")] = 0,
+    workers: Annotated[int | None, _flag("The number of processes.", "N")] = None,
+) -> None:
+    """Scale external losses to a target bank, test them, and find its capital."""
+    flags = SimpleNamespace(**locals())
+    from opscale.study.console import execute
+    from opscale.study.flags import study_of
+
+    execute(study_of(flags), out)
+
+
+@app.command()
+def run(
+    study: Annotated[Path, typer.Argument(help="The study file.", metavar="STUDY.toml")],
+    out: Annotated[
+        File, _flag("The folder to write. By default, the study's own 'out'.", "DIR")
+    ] = None,
+) -> None:
+    """Run a study file."""
+    from opscale.study.study_file import read_study
+
+    wanted = read_study(study)
+    from opscale.study.console import execute
+
+    execute(wanted, out or Path(wanted.out), study)
+
+
+@app.command()
+def check(
+    file: Annotated[Path, typer.Argument(help="A loss file or a bank table.", metavar="FILE")],
+    threshold: Threshold = None,
+    banks: Banks = None,
+    column: Column = None,
+    unit: Unit = None,
+    sheet: Sheet = None,
+    encoding: Encoding = None,
+    decimal: Decimal = None,
+    dayfirst: DayFirst = False,
+    monthfirst: MonthFirst = False,
+    categories: Categories = None,
+    currency: Currency = None,
+    to_currency: ToCurrency = None,
+    rates: Rates = None,
+    threshold_currency: ThresholdCurrency = None,
+    aliases: Aliases = None,
+    drop_below_threshold: Annotated[
+        bool, _flag("Check the file without those losses.", None, "--drop-below-threshold")
+    ] = False,
+    drop_non_positive: Annotated[
+        bool, _flag("Check the file without those losses.", None, "--drop-non-positive")
+    ] = False,
+) -> None:
+    """Show how a file is read, and what is doubtful in it."""
+    given = SimpleNamespace(**locals())
+    from opscale.study import flags
+    from opscale.study.checking import check_file
+
+    found = check_file(
+        file,
+        threshold,
+        banks=banks,
+        aliases=aliases,
+        shared_columns=flags.columns(column),
+        unit=flags.units(unit) or None,
+        sheet=sheet,
+        categories=categories,
+        to_currency=to_currency,
+        rates=rates,
+        threshold_currency=threshold_currency,
+        drop=flags.drop_rules(given),
+        **flags.reading_options(given),
+    )
+    print(found.text)
+    raise typer.Exit(0 if found.usable else 2)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Run the command line. Bad input exits with 2 and a message."""
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):  # a Windows console may lack a letter of a bank's name
+            stream.reconfigure(errors="replace")
+    try:
+        app(arguments, prog_name="opscale")
+    except InputError as error:
+        print(f"Error: {error}", file=sys.stderr)
+        sys.exit(2)

@@ -1,0 +1,44 @@
+"""The demonstration: a whole study on a simulated market, where the truth is known."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+from opscale.data import simulate_market
+from opscale.study.schema import VERSION, Study, checked
+from opscale.study.spreadsheets import as_csv
+from opscale.study.study_file import anchored
+
+
+def demo_study(folder: Path, seed: int) -> tuple[Study, dict[str, bytes]]:
+    """Write a simulated market's files in a folder, and give their study and their content."""
+    market = simulate_market(seed)
+    tables = {
+        "external": market.external.drop(columns=["assets", "threshold"]).round({"amount": 2}),
+        "banks": market.banks,
+        "internal": market.internal.drop(columns=["assets", "threshold"]).round({"amount": 2}),
+    }
+    files = {f"simulated-{role}.csv": as_csv(table) for role, table in tables.items()}
+    for name, content in files.items():
+        (folder / name).write_bytes(content)
+    sections: dict[str, dict[str, object]] = {
+        role: {"file": f"simulated-{role}.csv"} for role in tables
+    }
+    for role in ("external", "internal"):
+        sections[role]["threshold"] = float(getattr(market, role)["threshold"].max())
+    methods: list[dict[str, object]] = [
+        {"name": name}
+        for name in ("truncated", "power-law", "random-effects", "quantile", "gamlss")
+    ]
+    methods.insert(3, {"name": "heckman", "selection": "log(assets) + salary"})
+    years = market.banks["year"]
+    document = sections | {
+        "version": VERSION,
+        "title": "Demonstration on a simulated market",
+        "simulated_elasticity": market.elasticity,
+        "target": market.target,
+        "methods": methods,
+        "capital": {"window": [int(years.min()), int(years.max())], "replicates": 39},
+        "run": {"seed": seed},
+    }
+    return anchored(checked(document, "the demonstration"), folder), files

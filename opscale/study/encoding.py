@@ -1,0 +1,127 @@
+"""Plain data as strict JSON and back, exactly, with only the listed classes ever built."""
+
+from __future__ import annotations
+
+import dataclasses
+import datetime as dt
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from opscale import errors
+from opscale.errors import InputError, OpscaleWarning
+from opscale.estimation.model import Frozen
+
+_SEQUENCES = {"tuple": tuple, "set": set, "frozenset": frozenset}
+
+
+def stored_name(kind: type) -> str:
+    """A class's package and name, which stay the same if it moves to another file."""
+    return ".".join([*kind.__module__.split(".")[1:2], kind.__name__])
+
+
+def encode(value: Any, classes: Mapping[str, type]) -> Any:
+    """A value as JSON's own types. Anything else is an object with a ``type``."""
+    again = lambda item: encode(item, classes)  # noqa: E731
+    if isinstance(value, np.generic) and value.dtype.kind in "biufU":
+        value = value.item()
+    if value is None or isinstance(value, bool | int | str):
+        return value
+    if isinstance(value, float):
+        return value if math.isfinite(value) else {"type": "float", "value": str(value)}
+    if isinstance(value, list):
+        return [again(item) for item in value]
+    if type(value) in _SEQUENCES.values():
+        return {"type": type(value).__name__, "items": again(list(value))}
+    if isinstance(value, Mapping):
+        kind = "frozen" if isinstance(value, Frozen) else "dict"
+        return {"type": kind, "items": [[again(key), again(item)] for key, item in value.items()]}
+    if isinstance(value, OpscaleWarning):
+        return {"type": "warning", "kind": type(value).__name__, "message": str(value)}
+    if dataclasses.is_dataclass(value) and classes.get(stored_name(type(value))) is type(value):
+        fields = {
+            f.name: again(getattr(value, f.name)) for f in dataclasses.fields(value) if f.init
+        }
+        return {"type": "object", "class": stored_name(type(value)), "fields": fields}
+    kind, parts = _parts(value)
+    return {"type": kind} | {name: again(part) for name, part in parts.items()}
+
+
+def _parts(value: Any) -> tuple[str, dict[str, Any]]:
+    if value is pd.NA or value is pd.NaT:
+        return "missing", {}
+    if isinstance(value, np.ndarray):
+        return "array", {"dtype": value.dtype.str, "shape": list(value.shape)} | _cells(
+            value.ravel()
+        )
+    if isinstance(value, pd.DataFrame):
+        columns = [value.iloc[:, i].array for i in range(value.shape[1])]
+        return "table", {"index": value.index, "names": value.columns, "columns": columns}
+    if isinstance(value, pd.Series):
+        return "series", {"index": value.index, "name": value.name, "values": value.array}
+    if isinstance(value, pd.MultiIndex):
+        parts = {"levels": list(value.levels), "codes": list(value.codes)}
+        return "multiindex", parts | {"names": list(value.names)}
+    if isinstance(value, pd.Index):
+        return "index", {"name": value.name, "values": value.array}
+    if isinstance(value, pd.Categorical):
+        parts = {"codes": value.codes, "levels": value.categories}
+        return "categorical", parts | {"ordered": value.ordered}
+    if isinstance(value, pd.api.extensions.ExtensionArray):
+        return "column", {"dtype": str(pd.Series(value[:0]).dtype)} | _cells(value)
+    if isinstance(value, dt.date):
+        return "time", {"value": value.isoformat()}
+    if isinstance(value, pd.Period):
+        return "period", {"value": str(value), "freq": value.freqstr}
+    raise InputError(
+        f"The fit holds a value of type {type(value).__name__}, which cannot be saved. If that is "
+        "in a column of the losses, make the column numbers or text and fit again."
+    )
+
+
+def _cells(values: Any) -> dict[str, Any]:
+    return {"values": pd.Series(values).tolist() if values.dtype.kind in "Mm" else values.tolist()}
+
+
+def decode(value: Any, classes: Mapping[str, type]) -> Any:
+    """The inverse of `encode`."""
+    again = lambda item: decode(item, classes)  # noqa: E731
+    if isinstance(value, list):
+        return [again(item) for item in value]
+    if not isinstance(value, dict):
+        return value
+    kind = value["type"]
+    if kind == "object":
+        return classes[value["class"]](**{n: again(v) for n, v in value["fields"].items()})
+    if kind == "warning":
+        known = {name: getattr(errors, name) for name in errors.__all__ if "Warning" in name}
+        return known[value["kind"]](value["message"])
+    parts = {name: again(part) for name, part in value.items() if name != "type"}
+    if kind in _SEQUENCES:
+        return _SEQUENCES[kind](parts["items"])
+    return _BUILDERS[kind](**parts)
+
+
+def _table(index: pd.Index, names: pd.Index, columns: list[Any]) -> pd.DataFrame:
+    table = pd.DataFrame(dict(enumerate(columns)), pd.RangeIndex(len(index)))
+    return table.set_axis(names, axis=1).set_axis(index)
+
+
+_BUILDERS: dict[str, Any] = {
+    "float": lambda value: float(value),
+    "dict": lambda items: dict(items),
+    "frozen": lambda items: Frozen(dict(items)),
+    "missing": lambda: None,
+    "array": lambda dtype, shape, values: np.array(values, dtype=dtype).reshape(shape),
+    "table": _table,
+    "series": lambda index, name, values: pd.Series(values, name=name).set_axis(index),
+    "multiindex": lambda levels, codes, names: pd.MultiIndex(levels, codes, names=names),
+    "index": lambda name, values: pd.Index(values, name=name, tupleize_cols=False),
+    "categorical": lambda codes, levels, ordered: pd.Categorical.from_codes(codes, levels, ordered),
+    "column": lambda dtype, values: pd.Series(values, dtype=dtype),
+    "time": lambda value: pd.Timestamp(value),
+    "period": lambda value, freq: pd.Period(value, freq),
+}

@@ -1,0 +1,95 @@
+"""The scaling methods that a study can name. A new method is one line of ``METHODS``."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from opscale import scaling
+from opscale.data.basel import CATEGORIES
+from opscale.errors import InputError, check_choice, did_you_mean, listing
+from opscale.estimation.grammar import quote
+from opscale.study.schema import Method
+
+
+@dataclass(frozen=True)
+class Defaults:
+    """What a method assumes where the study is silent."""
+
+    formula: str
+    size_formula: str
+    size: str | None
+
+    @classmethod
+    def of(cls, target: pd.DataFrame, losses: pd.DataFrame) -> Defaults:
+        """The logs of the target's sizes, its other columns, and the data's Basel categories."""
+        named = [c for c in target if c not in ("year", "quarter") or len(target) == 1]
+        numeric = [c for c in named if target[c].dtype.kind == "f" and c not in ("year", "quarter")]
+        sizes = [f"log({quote(name)})" for name in numeric]
+        others = [name for name in named if name not in numeric]
+        others += [c for c in CATEGORIES if c in losses and losses[c].nunique() > 1]
+        terms = sizes + [quote(name) for name in dict.fromkeys(others)]
+        return cls(" + ".join(terms) or "1", " + ".join(sizes) or "1", next(iter(numeric), None))
+
+
+# Each method's class, and the options that make it that method.
+METHODS: dict[str, tuple[Any, Callable[[Defaults], dict[str, Any]]]] = {
+    "truncated": (scaling.TruncatedRegression, lambda d: {}),
+    "power-law": (scaling.PowerLaw, lambda d: {}),
+    "shih": (scaling.PowerLaw, lambda d: {"shih": d.size or "assets"}),
+    "random-effects": (scaling.PowerLaw, lambda d: {"effects": "random"}),
+    "heckman": (scaling.PowerLaw, lambda d: {"selection": d.size_formula}),
+    "regimes": (scaling.PowerLaw, lambda d: {"regimes": True}),
+    "gamlss": (scaling.GAMLSS, lambda d: {}),
+    "quantile": (scaling.QuantileScaling, lambda d: {}),
+    "location-scale": (scaling.LocationScale, lambda d: {"family": "lognormal"}),
+}
+
+
+def standard_name(name: str) -> str:
+    """A method's name in ``METHODS``, from that name or its class's, in any spelling."""
+    keys = {kind.__name__.lower(): key for key, (kind, _) in reversed(METHODS.items())}
+    keys |= {key.replace("-", ""): key for key in METHODS} | {"pooled": "power-law"}
+    name = keys.get(name.lower().replace("-", "").replace("_", ""), name)
+    check_choice("The method", name, METHODS)
+    return name
+
+
+def needs_internal(model: Any) -> bool:
+    """Whether a model scales to the internal losses in place of a target."""
+    return isinstance(model, scaling.LocationScale)
+
+
+def build(method: Method, defaults: Defaults, losses: pd.DataFrame, banks: Any) -> Any:
+    """The model that a study's method describes."""
+    name = standard_name(method.name)
+    kind, own = METHODS[name]
+    known = [f.name for f in dataclasses.fields(kind) if not f.kw_only]
+    known += [f.name for f in dataclasses.fields(kind) if f.kw_only]
+    options = own(defaults) | (method.model_extra or {})
+    if kind is not scaling.LocationScale:
+        options = {known[0]: method.formula or defaults.formula} | options
+    elif method.formula:
+        raise InputError("location-scale has no covariates. Leave out its formula.")
+    stepwise = options.pop("stepwise", False) if kind is scaling.GAMLSS else False
+    for key in (key for key in options if key not in known):
+        raise InputError(
+            f"The method {name!r} has no option {key!r}.{did_you_mean(key, known)} "
+            f"It takes {listing(known, 20)}."
+        )
+    model = kind(**options)
+    if stepwise:
+        model = model.stepwise(losses, banks, by="factor" if stepwise is True else stepwise).model
+    return model
+
+
+def labels(methods: list[Method]) -> list[str]:
+    """What the output calls each method."""
+    names = [method.label or standard_name(method.name) for method in methods]
+    for name in (name for name in names if names.count(name) > 1):
+        raise InputError(f"Two methods are called {name!r}. Give one a label, or leave it out.")
+    return names

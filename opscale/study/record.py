@@ -1,0 +1,110 @@
+"""results.json: a study's figures, and what is needed to repeat them."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import math
+import platform
+from collections.abc import Iterable
+from dataclasses import asdict
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from opscale._version import __version__
+from opscale.study.answer import answer
+from opscale.study.runner import Outcome
+from opscale.study.study_file import as_document, input_files
+
+FORMAT, VERSION = "opscale-results", 1
+_LIBRARIES = (
+    "numpy",
+    "scipy",
+    "pandas",
+    "formulaic",
+    "statsmodels",
+    "linearmodels",
+    "scikit-learn",
+)
+_TEST = (
+    "name",
+    "statistic",
+    "pvalue",
+    "pvalue_se",
+    "floor",
+    "verdict",
+    "n_scaled",
+    "n_internal",
+    "detectable_understatement",
+    "detectable_overstatement",
+)
+
+
+def versions() -> dict[str, str]:
+    """The software that the figures came from."""
+    ours = {"opscale": __version__, "python": platform.python_version()}
+    return ours | {name: version(name) for name in _LIBRARIES}
+
+
+def fingerprints(outcome: Outcome) -> dict[str, dict[str, str]]:
+    """Each input's name and SHA-256."""
+    found = {}
+    for key, path in input_files(outcome.study).items():
+        with path.open("rb") as file:
+            digest = hashlib.file_digest(file, "sha256").hexdigest()
+        found[key.removesuffix(".file")] = {"file": path.name, "sha256": digest}
+    return found
+
+
+def as_json(
+    outcome: Outcome, tables: dict[str, pd.DataFrame], folder: Path, files: Iterable[str]
+) -> bytes:
+    """The record of a run whose study file is in ``folder``."""
+    check, sources = outcome.results.get("validation"), outcome.results.get("capital")
+    elasticity = outcome.elasticities.get(outcome.label)
+    document = {
+        "format": FORMAT,
+        "version": VERSION,
+        "answer": answer(outcome),
+        "method": outcome.label,
+        "target": outcome.study.target,
+        "rows": len(outcome.scaled),
+        "elasticity": None if elasticity is None else asdict(elasticity),
+        "validation": None if check is None else {name: getattr(check, name) for name in _TEST},
+        "capital": None,
+        "not_computed": outcome.missing,
+        "warnings": tables["warnings"].to_dict("records"),
+        "tables": {name: t.to_dict("records") for name, t in tables.items() if name != "warnings"},
+        "inputs": fingerprints(outcome),
+        "seed": outcome.study.run.seed,
+        "versions": versions(),
+        "study": as_document(outcome.study, folder),
+        "files": sorted(files),
+    }
+    if sources is not None:
+        row, result = sources.table.loc["scaled"], sources.results["scaled"]
+        document["capital"] = {
+            "level": sources.level,
+            "value_at_risk": row["capital"],
+            "confidence": sources.confidence,
+            **{name: row[name] for name in ("lower", "upper", "expected_loss")},
+            "threshold": result.threshold,
+            "frequency": result.cells["frequency"].sum(),
+        }
+    return (json.dumps(_strict(document), indent=1, allow_nan=False) + "\n").encode()
+
+
+def _strict(value: Any) -> Any:
+    """JSON has no NaN or infinity, so they become null and text that ``float`` reads."""
+    if isinstance(value, dict):
+        return {str(key): _strict(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_strict(item) for item in value]
+    value = value.item() if isinstance(value, np.generic) else value
+    if isinstance(value, float) and not math.isfinite(value):
+        return None if math.isnan(value) else "Infinity" if value > 0 else "-Infinity"
+    return value if value is None or isinstance(value, str | int | float) else str(value)

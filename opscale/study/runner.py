@@ -1,0 +1,172 @@
+"""Running a study, stage by stage."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+import pandas as pd
+
+from opscale import validation
+from opscale.data.table import thresholds_of
+from opscale.errors import DataWarning, InputError, OpscaleWarning, collect
+from opscale.scaling import TruncatedRegression
+from opscale.scaling.distributional import DistributionalFit
+from opscale.study import methods
+from opscale.study.backend import workers
+from opscale.study.capital_stage import capital
+from opscale.study.inputs import Inputs, prepare
+from opscale.study.schema import Capital, Study, Validation
+
+
+@dataclass
+class Outcome:
+    """Everything that a study found. The first fit is the one that scales.
+
+    ``missing`` says why a stage has no result, and ``warnings`` pairs each with its stage.
+    """
+
+    study: Study
+    inputs: Inputs = field(init=False)
+    scaled: pd.DataFrame = field(init=False)
+    fits: dict[str, Any] = field(default_factory=dict)
+    elasticities: dict[str, Any] = field(default_factory=dict)
+    results: dict[str, Any] = field(default_factory=dict)
+    missing: dict[str, str] = field(default_factory=dict)
+    warnings: list[tuple[str, OpscaleWarning]] = field(default_factory=list)
+
+    @property
+    def label(self) -> str:
+        """The method that scales."""
+        return next(iter(self.fits))
+
+    @property
+    def fit(self) -> Any:
+        """Its fit."""
+        return self.fits[self.label]
+
+
+def run_study(study: Study, tell: Callable[[str], None] = lambda _: None) -> Outcome:
+    """Run a study, and ``tell`` of each stage as it starts."""
+    with workers(study.run):
+        return _Runner(Outcome(study), tell).run()
+
+
+@dataclass
+class _Runner:
+    outcome: Outcome
+    tell: Callable[[str], None]
+
+    @contextmanager
+    def stage(self, name: str, doing: str, *, optional: bool = False) -> Iterator[None]:
+        """Keep a stage's warnings. An optional stage that the data cannot support says so."""
+        self.tell(doing)
+        with collect(quiet=True) as found:
+            try:
+                yield
+            except InputError as error:
+                if not optional:
+                    raise
+                self.outcome.missing[name] = str(error)
+                found.append(DataWarning(f"This could not be computed. {error}"))
+        seen = {str(warning) for _, warning in self.outcome.warnings}
+        self.outcome.warnings += [(name, w) for w in found if str(w) not in seen]
+
+    def run(self) -> Outcome:
+        outcome, study = self.outcome, self.outcome.study
+        labels = methods.labels(study.methods)
+        with self.stage("data", "Reading the files"):
+            inputs = outcome.inputs = prepare(study)
+            defaults = methods.Defaults.of(inputs.target, inputs.external)
+        for label, method in zip(labels, study.methods, strict=True):
+            with self.stage(label, f"Fitting {label}"):
+                model = methods.build(method, defaults, inputs.external, inputs.banks)
+                fit = outcome.fits[label] = model.fit(inputs.external, inputs.banks)
+                if not methods.needs_internal(model) and fit._has_size():
+                    size = defaults.size if defaults.size in fit._sizes() else None
+                    outcome.elasticities[label] = fit.elasticity(size)
+                if label == outcome.label:
+                    outcome.scaled = self.scale(fit)
+        if not methods.needs_internal(outcome.fit.model):
+            self.uncertainty(defaults.size if defaults.size in outcome.fit._sizes() else None)
+        self.validate(defaults)
+        if study.capital.enabled:
+            # Settings of the user's own must work or stop the run.
+            optional = study.capital.model_dump() == dict(
+                Capital(replicates=study.capital.replicates)
+            )
+            with self.stage("capital", "Calculating capital", optional=optional):
+                sources, counts = capital(study, inputs, outcome.fit, defaults)
+                outcome.results |= {"capital": sources, "frequency": counts}
+        else:
+            outcome.missing["capital"] = "It is switched off in the study file."
+        return outcome
+
+    def scale(self, fit: Any) -> pd.DataFrame:
+        inputs = self.outcome.inputs
+        if methods.needs_internal(fit.model):
+            if inputs.internal is None:
+                raise InputError("location-scale scales to the internal losses. Give --internal.")
+            return fit.scale(inputs.external, internal=inputs.internal)
+        if inputs.target.empty:
+            raise InputError(
+                "Name the target, such as --target assets=2e11, or [target] in a study."
+            )
+        return fit.scale(inputs.external, inputs.where)
+
+    def uncertainty(self, size: str | None) -> None:
+        outcome, wanted = self.outcome, self.outcome.study.uncertainty
+        fit, results, where = outcome.fit, outcome.results, outcome.inputs.where
+        default, sized = (
+            isinstance(fit.model, TruncatedRegression),
+            outcome.label in outcome.elasticities,
+        )
+        floor = float(thresholds_of(outcome.inputs.external).min())
+        has_law = isinstance(fit, DistributionalFit)
+        if has_law:
+            with self.stage("quantiles", "Finding the target's quantiles", optional=True):
+                results["quantiles"] = fit.quantiles(where, threshold=floor)
+        if default and sized:
+            with self.stage("profile", "Profiling the likelihood", optional=True):
+                results["profile"] = fit.profile(size)
+        if wanted.bootstrap and sized:
+            with self.stage("bootstrap", "Resampling the banks", optional=True):
+                bootstrap = fit.bootstrap(wanted.bootstrap, seed=outcome.study.run.seed)
+                results["bootstrap"] = bootstrap.elasticity(size)
+        if sized and (default if wanted.sensitivity is None else wanted.sensitivity):
+            with self.stage("sensitivity", "Leaving out banks and losses", optional=True):
+                results["sensitivity"] = fit.sensitivity(where if has_law else None, column=size)
+
+    def validate(self, defaults: methods.Defaults) -> None:
+        outcome, wanted, inputs = self.outcome, self.outcome.study.validation, self.outcome.inputs
+        seed, results = outcome.study.run.seed, outcome.results
+        options: dict[str, Any] = wanted.model_dump(exclude={"by", "leaderboard"}) | {
+            "fit": outcome.fit,
+            "seed": seed,
+        }
+        if inputs.internal is None:
+            outcome.missing["validation"] = "No internal losses were given (--internal)."
+        else:
+            optional = (wanted.floor, wanted.match) == (Validation().floor, Validation().match)
+            with self.stage("validation", "Testing against the internal losses", optional=optional):
+                check = validation.compare(outcome.scaled, inputs.internal, **options)
+                results["validation"] = check
+                results["conclusion"] = check.conclusion  # this is where the power is simulated
+                if wanted.by:
+                    results["cells"] = validation.compare_cells(
+                        outcome.scaled, inputs.internal, by=wanted.by, **options
+                    )
+        models = {
+            k: f.model for k, f in outcome.fits.items() if not methods.needs_internal(f.model)
+        }
+        if not wanted.leaderboard:
+            outcome.missing["leaderboard"] = "It is switched off (--quick, or in the study file)."
+        elif "bank" not in inputs.external or defaults.size is None:
+            outcome.missing["leaderboard"] = "It needs a bank column and a size."
+        else:
+            with self.stage("leaderboard", "Holding out banks", optional=True):
+                results["leaderboard"] = validation.leaderboard(
+                    models, inputs.external, inputs.banks, size=defaults.size
+                )

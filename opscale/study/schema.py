@@ -1,0 +1,180 @@
+"""What a study file may say."""
+
+from __future__ import annotations
+
+import datetime as dt
+import typing
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
+
+from opscale.errors import InputError, did_you_mean, listing
+
+VERSION = 1
+Amount = Annotated[float, Field(ge=0, allow_inf_nan=False)]
+Share = Annotated[float, Field(gt=0, lt=1)]
+Count = Annotated[int, Field(ge=0)]
+Lookup = str | dict[str, Any] | list[dict[str, Any]] | None  # a file, or the values themselves
+Value = float | str
+
+
+class Section(BaseModel):
+    """A table of the study file. It refuses keys that it does not know."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, strict=True)
+
+
+class Table(Section):
+    """A file, and how to read it."""
+
+    file: str
+    columns: dict[str, str] | None = None
+    unit: float | dict[str, float] | None = None
+    sheet: str | int | None = None
+    dayfirst: bool | None = None
+    decimal: Literal[".", ","] | None = None
+    encoding: str | None = None
+    currency: str | None = None
+
+
+class Losses(Table):
+    """A file of losses."""
+
+    threshold: Amount | None = None
+    threshold_currency: str | None = None
+    categories: Lookup = None
+    drop: list[Literal["non_positive", "below_threshold"]] = []
+
+
+class Preparation(Section):
+    """What is done to the tables between reading and fitting."""
+
+    columns: dict[str, list[str] | str] = {}
+    to_currency: str | None = None
+    rates: Lookup = None
+    sizes: list[str] = []
+    prices: Lookup = None
+    price_year: int | None = None
+    aliases: Lookup = None
+    mergers: Lookup = None
+    firm: str | None = None
+    drop_unmatched: bool = False
+    regimes: Annotated[int, Field(ge=2)] | None = None
+
+
+class Method(Section):
+    """A scaling method. Its other keys are the options of its class."""
+
+    model_config = ConfigDict(extra="allow")
+    name: str
+    label: str | None = None
+    formula: str | None = None
+
+
+class Uncertainty(Section):
+    """The slower views of the first method's uncertainty."""
+
+    bootstrap: Count = 200
+    sensitivity: bool | None = None
+
+
+class Validation(Section):
+    """The test against the internal losses, and the held-out banks."""
+
+    statistic: Literal["KS", "AD2", "AU2", "W2"] = "KS"
+    floor: Amount | None = None
+    match: Literal["auto", False] | list[str] = "auto"
+    alpha: Share = 0.05
+    tolerance: Annotated[float, Field(gt=1)] = 5.0
+    replicates: Annotated[int, Field(ge=19)] = 999
+    by: list[str] = []
+    leaderboard: bool = True
+
+
+class Capital(Section):
+    """The capital calculation. A key that is left out has the default of ``capital.calculate``."""
+
+    enabled: bool = True
+    window: Annotated[list[int | dt.date], Field(min_length=2, max_length=2)] | None = None
+    threshold: Amount | None = None
+    by: list[str] | None = None
+    frequency: Literal["poisson", "negbin", "auto", "trend", "scaled"] | Amount | None = None
+    frequency_formula: str | None = None
+    frequency_family: str | None = None
+    severity: str | None = None
+    tail: Literal["pooled", "own"] | None = None
+    tail_threshold: Amount | None = None
+    internal_weight: Annotated[float, Field(ge=0, le=1)] | None = None
+    sparse: Literal["lognormal", "loglogistic", "pooled"] | None = None
+    min_losses: Count | None = None
+    dependence: Literal["independent", "perfect", "gaussian", "t"] | None = None
+    level: Share = 0.999
+    replicates: Count = 99
+
+
+class Run(Section):
+    """Where the work is done. Only the seed affects the results."""
+
+    seed: Count = 0
+    workers: Annotated[int, Field(ge=1)] | None = None
+    backend: Literal["joblib", "dask"] = "joblib"
+    scheduler: str | None = None
+
+
+class Study(Section):
+    """A whole study."""
+
+    version: Literal[1]
+    title: str = "Scaling study"
+    out: str = "results"
+    simulated_elasticity: float | None = None
+    target: dict[str, Value | list[Value]] = {}
+    external: Losses
+    banks: Table | None = None
+    internal: Losses | None = None
+    preparation: Preparation = Preparation()
+    methods: Annotated[list[Method], Field(min_length=1)] = [
+        Method(name="truncated"),
+        Method(name="power-law"),
+    ]
+    uncertainty: Uncertainty = Uncertainty()
+    validation: Validation = Validation()
+    capital: Capital = Capital()
+    run: Run = Run()
+
+
+def checked(document: dict[str, Any], source: str) -> Study:
+    """A study from plain values, with every fault named by its key."""
+    try:
+        return Study.model_validate(document)
+    except ValidationError as error:
+        faults: dict[str, str] = {}
+        for fault in sorted(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden"):
+            key, known = _locate(fault["loc"])
+            if fault["type"] == "extra_forbidden":
+                advice = (
+                    did_you_mean(fault["loc"][-1], known) or f" It may have {listing(known, 30)}."
+                )
+                faults[key] = f"There is no key {key!r}.{advice}"
+            elif fault["type"] == "missing":
+                faults[key] = f"The key {key!r} is missing."
+            else:
+                wanted = fault["msg"].removeprefix("Input ").removeprefix("List ")
+                start = faults.get(key, f"{key} is {fault['input']!r}, but.").removesuffix(".")
+                faults[key] = f"{start}{', or' * (key in faults)} it {wanted}."
+        raise InputError(f"In {source}: {' '.join(faults.values())}") from None
+
+
+def _locate(path: tuple[Any, ...]) -> tuple[str, list[str]]:
+    """A fault's key without pydantic's names of union members, and its section's keys."""
+    section: Any = Study
+    names, known = [], []
+    for step in path:
+        if isinstance(step, str) and section is not None:
+            names.append(step)
+            known, field = list(section.model_fields), section.model_fields.get(step)
+            kinds = [field.annotation, *typing.get_args(field.annotation)] if field else []
+            section = next(
+                (k for k in kinds if isinstance(k, type) and issubclass(k, Section)), None
+            )
+    return ".".join(names), known

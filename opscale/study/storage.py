@@ -1,0 +1,99 @@
+"""Fits on disk, as versioned JSON."""
+
+from __future__ import annotations
+
+import dataclasses
+import json
+import os
+import sys
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+from opscale._version import __version__
+from opscale.errors import InputError
+from opscale.estimation.results import Result
+from opscale.study.encoding import decode, encode, stored_name
+from opscale.study.files import publish
+
+FORMAT, VERSION = "opscale-fit", 1
+_PACKAGES = ("estimation", "selection", "regimes", "severity", "scaling")
+
+
+def _classes() -> dict[str, type]:
+    """The only classes that a file can name: the models' frozen records."""
+    found = {}
+    for package in _PACKAGES:
+        import_module(f"opscale.{package}")
+    for name, module in sorted(sys.modules.items()):
+        if name.startswith(tuple(f"opscale.{package}." for package in _PACKAGES)):
+            for kind in vars(module).values():
+                if (
+                    isinstance(kind, type)
+                    and kind.__module__ == name
+                    and dataclasses.is_dataclass(kind)
+                ):
+                    found[stored_name(kind)] = kind
+    return found
+
+
+def fit_as_json(fit: Any) -> bytes:
+    """The content of a saved fit."""
+    classes = _classes()
+    if not isinstance(fit, Result) or type(fit) not in classes.values():
+        raise InputError(
+            f"A {type(fit).__name__} cannot be saved. Give the fit of a scaling, frequency, "
+            "selection, regime or severity model."
+        )
+    document = {"format": FORMAT, "version": VERSION, "opscale": __version__}
+    return json.dumps(document | {"fit": encode(fit, classes)}, allow_nan=False).encode()
+
+
+def save_fit(fit: Any, path: str | os.PathLike[str]) -> None:
+    """Save a fit as JSON, which later releases will also read.
+
+    The file holds the losses and the bank table that the model was fitted to, since its
+    distribution and its bootstrap need them. Share it only as you may share that data.
+
+    Parameters
+    ----------
+    fit : object
+        The fit of a scaling, frequency, selection or regime model, or of one severity family.
+    path : str or path
+        The file, which is replaced only once the new one is complete.
+    """
+    publish(Path(path).parent, {Path(path).name: fit_as_json(fit)})
+
+
+def load_fit(path: str | os.PathLike[str]) -> Any:
+    """Load a fit that `save_fit` wrote. Nothing in the file is run as code.
+
+    Parameters
+    ----------
+    path : str or path
+
+    Returns
+    -------
+    object
+        The fit, which scales as it did before it was saved.
+    """
+    try:
+        document = json.loads(Path(path).read_bytes())
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path} is not JSON ({error}). Give a file from save_fit.") from error
+    if not isinstance(document, dict) or document.get("format") != FORMAT:
+        raise InputError(f"{path} is not a saved fit. Give a file from save_fit, such as fit.json.")
+    if document.get("version") != VERSION:
+        raise InputError(
+            f"{path} has format version {document.get('version')!r}, and this opscale reads "
+            f"version {VERSION}. Upgrade opscale."
+        )
+    try:
+        fit = decode(document["fit"], _classes())
+    except (KeyError, TypeError, ValueError, AttributeError, RecursionError) as error:
+        raise InputError(f"{path} is damaged ({error!r}). Save the fit again.") from error
+    if not isinstance(fit, Result):
+        raise InputError(f"{path} is damaged: it holds no fit. Save the fit again.")
+    return fit

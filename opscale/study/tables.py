@@ -1,0 +1,85 @@
+"""A study's results as plain tables, for the workbook and for results.json."""
+
+from __future__ import annotations
+
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from opscale.errors import DroppedRowsWarning
+from opscale.study.runner import Outcome
+
+
+def methods_table(outcome: Outcome) -> pd.DataFrame:
+    """Each method's size elasticity."""
+    rows = {}
+    for label, fit in outcome.fits.items():
+        row = dict.fromkeys(("value", "se", "lower", "upper", "pvalue"), np.nan)
+        row |= asdict(outcome.elasticities[label]) if label in outcome.elasticities else {}
+        rows[label] = {"model": fit._title(), "elasticity": row.pop("value"), **row}
+        rows[label] |= {
+            "llf": fit.llf,
+            "aic": fit.aic,
+            "rows": fit.nobs,
+            "converged": fit.converged,
+        }
+    table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("method")
+    if outcome.study.simulated_elasticity is not None:
+        table.insert(2, "true_elasticity", outcome.study.simulated_elasticity)
+    return table
+
+
+def intervals_table(outcome: Outcome) -> pd.DataFrame:
+    """The first method's elasticity under each kind of 95% interval."""
+    found = {
+        "standard error": outcome.elasticities.get(outcome.label),
+        "profile likelihood": outcome.results.get("profile"),
+        "bootstrap": outcome.results.get("bootstrap"),
+    }
+    rows = {name: (x.value, x.lower, x.upper) for name, x in found.items() if x is not None}
+    table = pd.DataFrame.from_dict(rows, orient="index", columns=["elasticity", "lower", "upper"])
+    return table.rename_axis("interval")
+
+
+def dropped_rows(outcome: Outcome) -> pd.DataFrame | None:
+    """Every row that was left out on request, whole, with its file, row and reason."""
+    parts = []
+    for _, warning in outcome.warnings:
+        if isinstance(warning, DroppedRowsWarning) and warning.rows is not None:
+            rows = warning.rows
+            where = {"dropped_from": rows.attrs.get("source", ""), "dropped_row": rows.index}
+            front = pd.DataFrame(where | {"dropped_because": warning.reason}, rows.index)
+            parts.append(
+                pd.concat([front, rows.drop(columns=front.columns, errors="ignore")], axis=1)
+            )
+    return pd.concat([part.astype(object) for part in parts], ignore_index=True) if parts else None
+
+
+def tables(outcome: Outcome) -> dict[str, pd.DataFrame]:
+    """Every table that the study has, flat, by name."""
+    results = outcome.results
+    coefficients = {label: fit._table() for label, fit in outcome.fits.items()}
+    found: dict[str, Any] = {
+        "methods": methods_table(outcome),
+        "coefficients": pd.concat(coefficients, names=["method"]),
+        "intervals": intervals_table(outcome),
+        "quantiles": results.get("quantiles"),
+    }
+    if len(getattr(outcome.fit, "evidence", ())) > 1:
+        found["forms"] = outcome.fit.evidence.rename_axis("form")
+    found |= {name: results[name].table for name in ("sensitivity",) if name in results}
+    if check := results.get("validation"):
+        found["tests"] = check.tests.rename_axis("test")
+        found["quantile_ratios"] = check.quantile_ratios().rename_axis("level")
+    found |= {name: results[name].table for name in ("cells", "leaderboard") if name in results}
+    if sources := results.get("capital"):
+        found["capital"] = sources.table
+        found["capital_by_cell"] = sources.results["scaled"].cells
+        found["capital_totals"] = sources.results["scaled"].totals.rename_axis("dependence")
+    if counts := results.get("frequency"):
+        found["frequency"] = counts._table()
+    flat = {name: t.reset_index() for name, t in found.items() if t is not None and len(t)}
+    rows = [(stage, type(w).__name__, str(w)) for stage, w in outcome.warnings]
+    return flat | {"warnings": pd.DataFrame(rows, columns=["stage", "kind", "message"])}

@@ -1,0 +1,36 @@
+import shlex
+from types import SimpleNamespace
+
+import pytest
+
+import opscale as ops
+from opscale.study.cli import main
+
+
+@pytest.fixture(scope="session")
+def tiny():
+    return ops.simulate_market(2, n_banks=30, n_years=6, n_losses=700, n_internal=80)
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch, tiny):
+    """A working folder with a small simulated market's three files."""
+    columns = ["bank", "year", "business_line", "amount"]
+    tiny.external[columns].to_csv(tmp_path / "external.csv", index=False)
+    tiny.internal[columns].to_csv(tmp_path / "internal.csv", index=False)
+    tiny.banks.to_csv(tmp_path / "banks.csv", index=False)
+    monkeypatch.chdir(tmp_path)
+    return tmp_path
+
+
+@pytest.fixture
+def opscale(capsys):
+    """Run the command line. Any exception but its own exit fails the test."""
+
+    def run(line, *more):
+        with pytest.raises(SystemExit) as stop:
+            main([*shlex.split(line), *map(str, more)])
+        printed = capsys.readouterr()
+        return SimpleNamespace(code=stop.value.code or 0, out=printed.out, err=printed.err)
+
+    return run

@@ -1,0 +1,24 @@
+from pathlib import Path
+
+import pytest
+
+import opscale as ops
+from opscale.study.files import publish
+
+
+@pytest.mark.parametrize("failing", range(5))
+def test_a_failure_at_any_step_leaves_the_earlier_files(tmp_path, monkeypatch, failing):
+    earlier = {"a": b"old a", "b": b"old b", "stale": b"old"}
+    publish(tmp_path, earlier)
+    replace, calls = Path.replace, []
+
+    def flaky(self, target):
+        calls.append(self)
+        if len(calls) == failing + 1:
+            raise PermissionError(13, "open in another program")
+        return replace(self, target)
+
+    monkeypatch.setattr(Path, "replace", flaky)
+    with pytest.raises(ops.InputError, match="Close any program"):
+        publish(tmp_path, {"a": b"new a", "b": b"new b"}, ["stale"])
+    assert {path.name: path.read_bytes() for path in tmp_path.iterdir()} == earlier
