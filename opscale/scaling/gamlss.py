@@ -126,6 +126,7 @@ class GAMLSS(ScalingModel[GAMLSSFit]):
         criterion: str = "bic",
         significance: float | None = None,
         keep: Mapping[str, Sequence[str]] | None = None,
+        repeat: bool = True,
     ) -> Stepwise:
         """Select among the terms of this model's two formulas.
 
@@ -145,6 +146,9 @@ class GAMLSS(ScalingModel[GAMLSSFit]):
             The level of ``criterion="test"``, by default 0.05.
         keep : mapping, optional
             Terms that are always in, such as ``{"scale": ["log(assets)"]}``.
+        repeat : bool, default True
+            Repeat the four stages until nothing changes. The paper's single round misses a term
+            of the scale that shows only once the shape has its terms.
 
         Returns
         -------
@@ -153,7 +157,8 @@ class GAMLSS(ScalingModel[GAMLSSFit]):
         """
         from opscale.scaling.stepwise import select
 
-        return select(self, losses, banks, by, criterion, significance, by_equation("keep", keep))
+        kept = by_equation("keep", keep)
+        return select(self, losses, banks, by, criterion, significance, kept, repeat)
 
     def _formulas(self) -> dict[str, str]:
         return {"scale": self.scale, "shape": self.shape}

@@ -94,7 +94,7 @@ class GAMLSSFit(DistributionalFit):
         ----------
         draws : int, default 1,000,000
             The number of simulated losses, whose covariates are drawn from the fitted losses by
-            weight. The band is where 95% of samples of the observed effective size would lie.
+            weight. The band is where 95% of samples like the observed one would lie.
         seed : int, default 0
             The plot depends on it, and not on ``workers``.
         workers : int, optional

@@ -11,7 +11,7 @@ from scipy import special
 
 from opscale._typing import Array, Seed
 from opscale.data.checks import check_count, refuse_rows, require_columns
-from opscale.data.table import effective_size, logs, thresholds_of, weights_of
+from opscale.data.table import logs, thresholds_of, weights_of
 from opscale.errors import InputError
 from opscale.estimation.plotting import (
     BLUE,
@@ -21,7 +21,6 @@ from opscale.estimation.plotting import (
     money_axis,
     normal_qq,
     panels,
-    positions,
     thinned,
 )
 from opscale.estimation.resampling import replicate
@@ -62,15 +61,14 @@ def simulated_quantiles(
     rows = np.column_stack([weights, logs(thresholds), *eta])
     task = partial(_log_losses, fit._family, rows[np.lexsort(rows.T.round(6))], -(-draws // _PARTS))
     y = np.concatenate(replicate(task, _PARTS, seed, workers=workers, progress="Simulation"))
-    observed, shares = positions(losses["amount"].to_numpy(), weights)
-    table = pd.DataFrame({"observed": observed}, shares)
-    table["simulated"] = np.exp(np.quantile(y, shares, method="hazen"))
-    # The share of a sample that lies below one of its own order statistics has a beta law.
-    size = effective_size(weights)
-    for name, level in (("lower", 0.025), ("upper", 0.975)):
-        share = special.betaincinv(size * shares + 0.5, size * (1 - shares) + 0.5, level)
-        table[name] = np.exp(np.quantile(y, share, method="hazen"))
-    return table
+    amounts, shown = losses["amount"].to_numpy(), thinned(len(losses))
+    # The worm's band says how far each observed rank may lie from its true chance.
+    band = worm(amounts, weights).iloc[shown]
+    table = pd.DataFrame({"observed": np.sort(amounts)[shown]}, special.ndtr(band["expected"]))
+    for name, side in (("simulated", 0), ("lower", -1), ("upper", 1)):
+        shares = special.ndtr(band["expected"] + side * band["limit"])
+        table[name] = np.exp(np.quantile(y, shares.to_numpy(), method="hazen"))
+    return table.rename_axis(None)
 
 
 def _log_losses(family: Family, rows: Array, count: int, rng: np.random.Generator) -> Array:

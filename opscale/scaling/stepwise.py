@@ -26,7 +26,7 @@ from opscale.errors import (
 )
 from opscale.estimation.covariance import Errors, choose_errors
 from opscale.estimation.design import Design, build_design
-from opscale.estimation.grammar import quote
+from opscale.estimation.grammar import parse, quote
 from opscale.estimation.likelihood import Block, Maximum
 from opscale.estimation.results import Result
 from opscale.estimation.summary import Summary, summarise
@@ -38,7 +38,7 @@ from opscale.scaling.gamlss_likelihood import Response
 
 _STAGES = (("add", "scale"), ("add", "shape"), ("drop", "scale"), ("drop", "shape"))
 _TEST = ("action", "equation", "term", "df", "statistic", "design_effect")
-_TRIAL = ("step", *_TEST, "pvalue", "llf", "aic", "bic", "converged", "taken")
+_TRIAL = ("step", "round", *_TEST, "pvalue", "llf", "aic", "bic", "converged", "taken")
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -52,8 +52,8 @@ class Stepwise(Result):
     selected : dict
         The names of the chosen terms of ``"scale"`` and of ``"shape"``.
     trials : pandas.DataFrame
-        A row for every model that was tried: the ``step``, ``action``, ``equation`` and ``term``;
-        the likelihood-ratio ``statistic``, after division by its ``design_effect``, with its
+        A row for every model that was tried: the ``step``, ``round``, ``action``, ``equation`` and
+        ``term``; the likelihood-ratio ``statistic``, divided by its ``design_effect``, with its
         ``df`` and ``pvalue``; the model's ``llf``, ``aic`` and ``bic``; whether it ``converged``;
         and whether it was ``taken``. A term that fails without a design effect is given none.
     """
@@ -80,7 +80,7 @@ class Stepwise(Result):
         facts |= {
             name.capitalize(): ", ".join(v) or "constant" for name, v in self.selected.items()
         }
-        trace = self.trace.drop(columns=["llf", "aic"])
+        trace = self.trace.drop(columns=["llf", "aic", "df"])
         note = (
             "The fit's standard errors take its terms as given. Those of a term that only just "
             "entered overstate the evidence for it."
@@ -145,12 +145,24 @@ class _Search:
         }
         self.current = response.maximise([self._block(name, chosen[name]) for name in chosen])
         self.trials: list[dict[str, Any]] = []
-        self.steps = 0
+        self.rounds = self.steps = 0
 
-    def run(self, action: str, equation: str, free: list[_Candidate]) -> None:
-        """Add or drop the best candidate of an equation, for as long as that pays."""
-        while self._step(action, equation, _movable(action, self.chosen[equation], free)):
-            pass
+    def run(self, free: dict[str, list[_Candidate]], repeat: bool) -> None:
+        """Go through the stages once, or until a round ends where an earlier one did."""
+        ends, settled = [self._state()], set()
+        while True:
+            self.rounds += 1
+            for action, name in _STAGES:
+                while (action, name, self._state()) not in settled:
+                    movable = _movable(action, self.chosen[name], free[name])
+                    if not self._step(action, name, movable):
+                        settled.add((action, name, self._state()))
+            if not repeat or self._state() in ends:
+                return
+            ends.append(self._state())
+
+    def _state(self) -> tuple[frozenset[_Candidate], ...]:
+        return tuple(map(frozenset, self.chosen.values()))
 
     def _step(self, action: str, equation: str, movable: list[_Candidate]) -> bool:
         self.steps += bool(movable)
@@ -197,7 +209,7 @@ class _Search:
         llf, size = trial.llf + self.response.offset, trial.likelihood.size
         criteria = [size * penalty - 2 * llf for penalty in (2, np.log(len(self.response.v)))]
         pvalue = special.chdtrc(test[3], test[4])
-        values = (self.steps, *test, pvalue, llf, *criteria, trial.converged, False)
+        values = (self.steps, self.rounds, *test, pvalue, llf, *criteria, trial.converged, False)
         self.trials.append(dict(zip(_TRIAL, values, strict=True)))
         return self.trials[-1]
 
@@ -231,8 +243,18 @@ def _design_effect(covariances: tuple[Array, Array] | None, at: list[int]) -> fl
     return max(1.0, float(np.trace(np.linalg.solve(classical, robust))) / len(at))
 
 
+def _respelled(term: str) -> str:
+    """A term as the parser writes it, which changes the spacing and the form of numbers."""
+    try:
+        terms = [part for part in parse(term).formula if part.degree]
+    except InputError:
+        return term
+    return ":".join(map(_spelled, terms[0].factors)) if len(terms) == 1 else term
+
+
 def _kept(names: Sequence[str], candidates: list[_Candidate]) -> list[_Candidate]:
     known = list(dict.fromkeys(text for c in candidates for text in (c.term, c.name)))
+    names = [name if name in known else _respelled(name) for name in names]
     for name in (name for name in names if name not in known):
         raise InputError(
             f"keep names {name!r}, which is not a term of that formula.{did_you_mean(name, known)} "
@@ -268,10 +290,12 @@ def select(
     criterion: str,
     significance: float | None,
     keep: Mapping[str, Sequence[str]],
+    repeat: bool,
 ) -> Stepwise:
     """Run the search that `GAMLSS.stepwise` describes."""
     check_choice("by", by, ("factor", "level"))
     check_choice("criterion", criterion, ("bic", "aic", "test"))
+    check_choice("repeat", repeat, (True, False))
     if significance is not None and criterion != "test":
         raise InputError('significance is the level of criterion="test". Set that, or remove it.')
     alpha = check_number("significance", 0.05 if significance is None else significance, 0, 1)
@@ -288,8 +312,8 @@ def select(
             dict(kept),
             lambda df: df * penalty if penalty else special.chdtri(df, alpha),
         )
-        for action, name in _STAGES:
-            search.run(action, name, [c for c in candidates[name] if c not in kept[name]])
+        free = {name: [c for c in candidates[name] if c not in kept[name]] for name in kept}
+        search.run(free, repeat)
         trials = pd.DataFrame(search.trials, columns=_TRIAL)
         trials = trials.astype({"converged": bool, "taken": bool})
         failed = trials.loc[~trials["converged"] & ~trials["taken"], "term"].unique()

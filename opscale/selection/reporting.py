@@ -401,7 +401,8 @@ def _raise_doubts(fit: ReportingBiasFit) -> None:
                 "that is not exponential in logs. Compare your results with and without weights."
             )
         )
-    if data.statistic(data.llf(fit._point), data.lognormal_llf()) < special.chdtri(1, 0.05):
+    # The curve has one parameter more than a lognormal tail, and must earn it by BIC.
+    if data.statistic(data.llf(fit._point), data.lognormal_llf()) < np.log(fit.nobs):
         warn(
             ModelWarning(
                 "A lognormal tail with every loss reported fits about as well, so the test shows "

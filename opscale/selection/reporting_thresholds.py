@@ -49,9 +49,7 @@ class ReportingStability(Result):
             "Reporting bias across thresholds",
             {"Suggested threshold": suggested},
             {"Estimates": self.table.rename(index=money)},
-            [
-                "The midpoint is a log amount. Where no bias is seen, the tail is the one without it."
-            ],
+            ["The midpoint is a log amount. Where no bias is seen, the tail is the plain one."],
             self.warnings,
         )
 
