@@ -156,6 +156,7 @@ class RegimeFit(RegressionFit):
         """The fit as text, which a notebook shows as tables."""
         ends = self.conf_int().set_axis(["2.5%", "97.5%"], axis=1)
         table = pd.concat([self.params, self.bse, ends], axis=1)
+        table.loc["transition", "estimate"] = self.transition.ravel().round(9)
         tables = {name: table.loc[name] for name in table.index.unique("equation")}
         tables["regimes"] = pd.DataFrame(
             {

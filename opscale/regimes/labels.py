@@ -55,7 +55,8 @@ class Labels:
         """A user's labels. The numbers 0, 1, ... stand for the regimes from low to high."""
         if isinstance(labels, pd.DataFrame):
             require_columns(labels, ["year", REGIME], "the table of regimes", "Add it.")
-            labels = labels.set_index([key for key in ("year", "quarter") if key in labels])[REGIME]
+            keys = [key for key in ("year", "quarter") if key in labels]
+            labels = labels[[*keys, REGIME]].drop_duplicates().set_index(keys)[REGIME]
         if not isinstance(labels, Mapping | pd.Series) or not len(labels):
             raise InputError(
                 "regimes must be MarkovRegimes(), a fit of it, or labels by period such as "
@@ -78,8 +79,8 @@ class Labels:
         dated = with_periods(require_table(table, "the table").copy())
         if self.per == "quarter" and "quarter" not in dated and "date" not in dated:
             raise InputError(
-                "The regimes are quarterly, but the table has no 'quarter' or 'date' column. Add "
-                "one, or use yearly regimes."
+                "The regimes are quarterly, so the losses, and the bank table of a probit, need a "
+                "'quarter' or a 'date' column. Add one, or use yearly regimes."
             )
         periods = numbered(dated, self.per)
         rows = pd.Index(self.periods).get_indexer(periods)

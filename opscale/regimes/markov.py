@@ -205,10 +205,11 @@ def _review(fit: RegimeFit) -> None:
     counts = np.bincount(fit.labels[fit.series.notna()], minlength=len(fit.names))
     unsure = np.isnan(np.diag(fit._coefficients.covariance))
     if (counts < 2).any():
+        rare = listing(np.array(fit.names)[counts < 2])
         warn(
             IdentificationWarning(
-                f"Fewer than two periods are in the regime {listing(np.array(fit.names)[counts < 2])}"
-                f", so the data does not show {len(counts)} lasting regimes. Use fewer, or none."
+                f"Fewer than two periods are in the regime {rare}, so the data does not show "
+                f"{len(counts)} lasting regimes. Use fewer, or none."
             )
         )
     elif unsure.any():

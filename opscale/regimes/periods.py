@@ -31,16 +31,19 @@ def as_index(periods: Any, per: str) -> pd.Index:
 
 def read_index(index: pd.Index) -> tuple[Array, str] | None:
     """The numbered periods of an index, if it plainly holds years or quarters."""
+    if not len(index):
+        return None
     if isinstance(index, pd.PeriodIndex) and index.freqstr[0] in "YAQ":
         yearly = index.freqstr[0] != "Q"
         years = np.asarray(index.year if yearly else index.qyear)
         return (years, "year") if yearly else (4 * years + np.asarray(index.quarter) - 1, "quarter")
     if isinstance(index, pd.DatetimeIndex):
         for code, months in (("Y", 12), ("Q", 3)):
-            if not (np.diff(12 * index.year + index.month) % months).any():
+            steps = np.diff(np.sort(12 * index.year + index.month))
+            if steps.all() and not (steps % months).any():
                 return read_index(index.tz_localize(None).to_period(code))
         return None
-    if len(index) > 4 * len(_YEARS):
+    if _read(index[0]) is None:
         return None
     found = [_read(key) for key in index]
     kinds = {None if period is None else period[1] for period in found}

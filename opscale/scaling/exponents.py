@@ -35,8 +35,10 @@ class NaTest(Result):
     mean_exponent, std_exponent, difference : Estimate
         The slopes of the log mean and of the log standard deviation in log size, and the
         second less the first, each with its least-squares interval and t-test.
+    expected_difference : float
+        The difference that a power law gives on average in groups as small as these.
     pvalue, pvalue_error : float
-        The permutation p-value of that difference, and its simulation error.
+        The permutation p-value against that, and its simulation error.
     groups : pandas.DataFrame
         Each group's ``count``, ``size``, ``mean`` and ``std``.
     """
@@ -44,6 +46,7 @@ class NaTest(Result):
     mean_exponent: Estimate
     std_exponent: Estimate
     difference: Estimate
+    expected_difference: float
     pvalue: float
     pvalue_error: float
     groups: pd.DataFrame
@@ -67,6 +70,7 @@ class NaTest(Result):
             "Size": self._size,
             "Groups": len(self.groups),
             "Losses": int(self.groups["count"].sum()),
+            "Difference expected by chance": self.expected_difference,
             "Equal exponents, permutation p-value": (
                 f"{p_value(self.pvalue)} (simulation error {self.pvalue_error:.3f})"
             ),
@@ -174,6 +178,7 @@ def na_test(
         mean_exponent=_slope(np.log(mean), x),
         std_exponent=_slope(np.log(std), x),
         difference=difference,
+        expected_difference=float(centre),
         pvalue=pvalue,
         pvalue_error=error,
         groups=pd.DataFrame({"count": counts, "size": np.exp(x), "mean": mean, "std": std}, index),

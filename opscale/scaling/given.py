@@ -33,10 +33,18 @@ class GivenDesign(Design):
 
     factors: dict[str, list[Factor]] = field(default_factory=dict)
 
+    @property
+    def references(self) -> dict[str, list[Any]]:
+        """The levels of each categorical column that no term names."""
+        named = {(_column(f), level) for factors in self.factors.values() for f, level in factors}
+        return {
+            column: [level for level in levels if (column, level) not in named]
+            for column, levels in self.categories.items()
+        }
+
     def evaluate(self, frame: pd.DataFrame) -> tuple[Array, list[str], Any]:
         """The terms on any table, and their names."""
         data = self._checked(frame)
-        columns = self.parsed.plain | self.parsed.forced
         values: dict[Factor, Array] = {}
         matrix = np.ones((len(frame), len(self.terms)))
         for j, term in enumerate(self.terms):
@@ -45,7 +53,7 @@ class GivenDesign(Design):
                     values[name, level] = (
                         Design(f"0 + {name}", {}).evaluate(frame)[0][:, 0]
                         if level is None
-                        else (data[columns[name]] == level).to_numpy()
+                        else (data[_column(name)] == level).to_numpy()
                     )
                 matrix[:, j] *= values[name, level]
         return matrix, list(self.terms), None
@@ -92,6 +100,8 @@ def given_design(
     parts = [":".join(name for name, _ in f) or "1" for f, _ in entries]
     parts += [name for name in known if all(name != other for other, _ in used)]
     formula = " + ".join(dict.fromkeys(parts))
+    # A design names a bare column without its backticks.
+    known = {parse(f"0 + {name}").formula[0].factors[0].expr: v for name, v in known.items()}
     design = GivenDesign(formula, known, terms=tuple(factors), factors=factors)
     return design, np.array([value for _, value in entries])
 

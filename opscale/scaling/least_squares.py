@@ -86,3 +86,16 @@ def random_effects(y: Array, x: Array, weights: Array, banks: Array, errors: Err
         float(np.sqrt(within)),
         float(np.sqrt(between)),
     )
+
+
+def rsquared(y: Array, residuals: Array, weights: Array, *, overall: bool) -> float:
+    """The share of variance explained or, if ``overall``, the squared correlation with the fit.
+
+    GLS does not minimise the plain residuals, so its share could be negative.
+    """
+    centred, fitted = (v - np.average(v, weights=weights) for v in (y, y - residuals))
+    total, explained = weights @ centred**2, weights @ fitted**2
+    if not overall:
+        return float(1 - weights @ residuals**2 / total)
+    flat = explained < 1e-20 * total
+    return 0.0 if flat else float((weights @ (centred * fitted)) ** 2 / (total * explained))

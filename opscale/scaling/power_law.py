@@ -249,7 +249,6 @@ class PowerLaw(ScalingModel[PowerLawFit]):
                 )
             )
         residuals = y - x @ solution.beta
-        total = weights @ (y - np.average(y, weights=weights)) ** 2
         spread = np.hypot(solution.sigma * divisor, solution.sigma_bank)
         df = errors.df(len(y) - x.shape[1])
         coefficients = Coefficients.of({"location": terms}, solution.beta, solution.covariance, df)
@@ -271,7 +270,9 @@ class PowerLaw(ScalingModel[PowerLawFit]):
             converged=(first is None or first.probit.maximum.converged)
             and (staged.regimes is None or staged.regimes.converged),
             cov_type=errors.label,
-            rsquared=float(1 - weights @ residuals**2 / total),
+            rsquared=least_squares.rsquared(
+                y, residuals, weights, overall=self.effects == "random"
+            ),
             sigma=solution.sigma,
             sigma_bank=solution.sigma_bank,
             regimes=staged.regimes,

@@ -49,7 +49,8 @@ class PowerLawFit(ScalingFit):
     Attributes
     ----------
     rsquared : float
-        The share of the variance of the log losses that the coefficients explain.
+        The share of the variance of the log losses that the coefficients explain. Under random
+        effects, the squared correlation of the log losses with their fitted values.
     sigma, sigma_bank : float
         The standard deviations of the error and of the bank effect, which is 0 when pooled.
     pseudo_rsquared, rho : float

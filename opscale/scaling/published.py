@@ -128,9 +128,7 @@ class PublishedFit(PowerLawFit):
     def _facts(self) -> dict[str, Any]:
         design = self._design
         facts = {"Formula, location": design.formula, "Standard errors": self.cov_type}
-        used = {factor for factors in design.factors.values() for factor in factors}
-        for name, levels in design.levels.items():
-            plain = [level for level in levels if (name, level) not in used]
+        for name, plain in design.references.items():
             facts |= {f"Reference {name}": ", ".join(map(str, plain))} if plain else {}
         if self._labels is not None:
             facts |= {f"Regime {name}": runs for name, runs in self._labels.spells().items()}

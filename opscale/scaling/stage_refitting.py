@@ -10,10 +10,10 @@ import pandas as pd
 
 from opscale._typing import Array
 from opscale.errors import collect
-from opscale.estimation.design import Design, independent_columns
+from opscale.estimation.design import Design
 from opscale.regimes.labels import REGIME
 from opscale.scaling.limits import within
-from opscale.scaling.refitting import Refitter, Units, repeated
+from opscale.scaling.refitting import Refitter, Units, reduced, repeated
 from opscale.scaling.stages import StagedSample, find_regimes
 
 if TYPE_CHECKING:
@@ -76,9 +76,6 @@ class StagedRefitter(Refitter):
 def _reduced(
     equation: str, design: Design, table: pd.DataFrame
 ) -> tuple[Design, Array, set[tuple[str, str]]]:
-    """A design on the columns that a resample determines, and the terms whose meaning changed."""
-    matrix = design.matrix(table)
-    kept, aliased = independent_columns(matrix, list(range(matrix.shape[1])))
-    changed = {kept[i] for mix in aliased.values() for i in np.flatnonzero(np.abs(mix) > 1e-6)}
-    reduced = replace(design, terms=tuple(design.terms[i] for i in kept), aliased={})
-    return reduced, matrix[:, kept], {(equation, design.terms[i]) for i in changed}
+    """A design on a resample, with the coefficients that the resample cannot determine."""
+    design, matrix, lost = reduced(design, design.matrix(table))
+    return design, matrix, {(equation, term) for term in lost}

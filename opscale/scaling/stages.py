@@ -12,7 +12,7 @@ import pandas as pd
 from opscale._typing import Array
 from opscale.data.banks import KEYS, keys_of, match_rows
 from opscale.data.checks import refuse_rows
-from opscale.errors import DataWarning, InputError, collect, listing, warn
+from opscale.errors import DataWarning, IdentificationWarning, InputError, collect, listing, warn
 from opscale.estimation.covariance import choose_errors
 from opscale.estimation.design import Design, build_design
 from opscale.estimation.results import Coefficients
@@ -73,6 +73,13 @@ def labelled(table: pd.DataFrame, labels: Labels) -> pd.DataFrame:
             f"The column {REGIME!r} differs from what regimes= gives",
             "Remove the column, or use it in the formula without regimes=.",
             table[REGIME],
+        )
+    if result[REGIME].nunique() == 1:
+        warn(
+            IdentificationWarning(
+                f"Every period is in the regime {result[REGIME].iloc[0]!r}, so the regime has no "
+                "term and no effect. Check the regimes, or leave out regimes=."
+            )
         )
     return result
 
