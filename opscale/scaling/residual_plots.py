@@ -41,7 +41,7 @@ def worm(residuals: Array, weights: Array) -> pd.DataFrame:
     """Normal quantiles, the residuals' deviations from them, and their pointwise 95% limit."""
     order = np.lexsort([weights, residuals])
     ordered, shares = residuals[order], weights[order] / weights.sum()
-    p = np.cumsum(shares) - shares / 2
+    p = np.clip(np.cumsum(shares) - shares / 2, 1e-15, 1 - 1e-15)
     # The variance of a weighted distribution function, which is p (1 - p) / n for equal weights.
     under = np.cumsum(shares**2) - shares**2 / 2
     variance = (1 - p) ** 2 * under + p**2 * (shares @ shares - under)

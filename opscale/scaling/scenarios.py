@@ -68,7 +68,8 @@ class ScenarioPoints(Result):
         ----------
         experts : mapping or pandas.DataFrame
             Amounts by return period, as ``{10: 5e6, 100: 4e7}``. For several experts, a mapping
-            of those by name, or a table with the periods as its index and a column for each.
+            of those by name, or a table with a column for each, and the periods as its index
+            or in a column ``years``.
 
         Returns
         -------
@@ -284,6 +285,8 @@ def _assessed(experts: Experts) -> pd.Series:
     """Experts' amounts, indexed by years or by expert and years."""
     if not isinstance(experts, Mapping | pd.Series | pd.DataFrame):
         raise InputError("Give the experts' amounts by return period, as in {10: 5e6, 100: 4e7}.")
+    if isinstance(experts, pd.DataFrame) and "years" in experts:
+        experts = experts.set_index("years")
     items = list(experts.items())
     if items and all(isinstance(value, Mapping | pd.Series) for _, value in items):
         # A gap in a table is a period that this expert was not asked about.

@@ -25,7 +25,7 @@ from opscale.errors import (
     warn,
 )
 from opscale.estimation.covariance import Errors, choose_errors
-from opscale.estimation.design import Design, build_design
+from opscale.estimation.design import Design, build_design, triangular_factor
 from opscale.estimation.grammar import parse, quote
 from opscale.estimation.likelihood import Block, Maximum
 from opscale.estimation.results import Result
@@ -140,7 +140,7 @@ class _Search:
         self.chosen, self.hurdle = chosen, hurdle
         # Any set of columns is orthonormalised from the small triangular factor of them all.
         self.triangles = {
-            name: np.linalg.qr(matrix, mode="r") / np.sqrt(len(matrix))
+            name: triangular_factor(matrix) / np.sqrt(len(matrix))
             for name, matrix in self.matrices.items()
         }
         self.current = response.maximise([self._block(name, chosen[name]) for name in chosen])
@@ -169,14 +169,12 @@ class _Search:
         side, near = list(self.chosen).index(equation), self.current.predictors
         inside, blocks = self.chosen[equation], list(self.current.likelihood.blocks)
         covariances = self._covariances(self.current) if action == "drop" and movable else None
-        best, margin = None, 0.0
+        best, margin, sign = None, 0.0, 1 if action == "add" else -1
         for candidate in movable:
             terms = [c for c in inside if c != candidate] + [candidate] * (action == "add")
             blocks[side] = self._block(equation, terms)
             trial = self.response.maximise(blocks, near)
-            statistic = max(
-                0.0, 2 * (trial.llf - self.current.llf) * (1 if action == "add" else -1)
-            )
+            statistic = max(0.0, 2 * sign * (trial.llf - self.current.llf))
             df, effect = len(candidate.columns), np.nan
             if statistic > self.hurdle(df):
                 larger, members = (trial, terms) if action == "add" else (self.current, inside)
@@ -185,7 +183,7 @@ class _Search:
                 effect = _design_effect(covariances or self._covariances(larger), at)
                 statistic /= effect
             row = self._record(trial, (action, equation, candidate.name, df, statistic, effect))
-            gain = (statistic - self.hurdle(df)) * (1 if action == "add" else -1)
+            gain = sign * (statistic - self.hurdle(df))
             if gain > margin and (trial.converged or not self.current.converged):
                 best, margin = (row, terms, trial), gain
         if best is not None:
@@ -205,7 +203,9 @@ class _Search:
             return None
         return Errors("classical").of(maximum), self.errors.of(maximum)
 
-    def _record(self, trial: Maximum, test: tuple[str, str, str, int, float, float]) -> dict:
+    def _record(
+        self, trial: Maximum, test: tuple[str, str, str, int, float, float]
+    ) -> dict[str, Any]:
         llf, size = trial.llf + self.response.offset, trial.likelihood.size
         criteria = [size * penalty - 2 * llf for penalty in (2, np.log(len(self.response.v)))]
         pvalue = special.chdtrc(test[3], test[4])

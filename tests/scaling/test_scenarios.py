@@ -137,6 +137,7 @@ def test_the_challenge_gives_each_figure_its_return_period(fit):
     loss, upper = points.table["loss"], points.table["upper"]
     experts = pd.DataFrame({"A": {10: loss[100], 20: loss[20]}, "$B$": {10: 5e5, 100: upper[100]}})
     table = points.challenge(experts)
+    assert table.equals(points.challenge(experts.reset_index(names="years")))
     assert table["implied_years"].tolist()[:3] == pytest.approx([100, 20, np.nan], nan_ok=True)
     assert table["verdict"].str.split().str[0].tolist()[:3] == ["above", "within", "below"]
     assert table.loc[("$B$", 100), "implied_lower"] == pytest.approx(100, rel=0.15)
