@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from opscale._typing import Array
+from opscale.data.cells import text_of
 from opscale.data.checks import (
     drop_rows,
     refuse_rows,
@@ -16,10 +17,13 @@ from opscale.data.checks import (
     source_of,
     whole_numbers,
 )
+from opscale.data.names import pair_names, suggestions
 from opscale.data.table import check_losses, with_periods
-from opscale.errors import DataWarning, InputError, did_you_mean, listing, warn
+from opscale.errors import DataWarning, InputError, collect, did_you_mean, listing, warn
 
 KEYS = ("bank", "year", "quarter")
+# These describe a loss, so a bank's columns of the same name must not pass for them.
+_OF_THE_LOSS = ("date", "amount", "threshold", "weight", "currency", "original_currency")
 
 
 def keys_of(table: pd.DataFrame) -> list[str]:
@@ -31,6 +35,8 @@ def check_banks(banks: pd.DataFrame) -> pd.DataFrame:
     """Check that a bank table has one row per bank and period, and return a typed copy."""
     table = with_periods(require_table(banks, "the bank table").copy())
     require_columns(table, ["bank", "year"], "the bank table")
+    if table.empty:
+        raise InputError(f"There are no banks in {source_of(table, 'the bank table')}.")
     keys = keys_of(table)
     repeated = key_index(table, keys).duplicated(keep=False)
     if repeated.any():
@@ -44,20 +50,33 @@ def check_banks(banks: pd.DataFrame) -> pd.DataFrame:
     return table
 
 
-def bank_names(table: pd.DataFrame) -> Array:
-    """Each row's bank as text, so that the number 7 and the text "7" are one bank."""
+def distinct_banks(table: pd.DataFrame) -> tuple[Array, list[str]]:
+    """Each row's position among the banks' names, which are text, so that 7 and "7" are one."""
     codes, distinct = pd.factorize(table["bank"])
     refuse_rows(table, codes < 0, "Column 'bank' is empty", "Name the bank on every row.")
-    names = [
-        str(int(name) if isinstance(name, float) and name.is_integer() else name)
-        for name in distinct
-    ]
+    merged, names = pd.factorize(np.array(list(map(text_of, distinct.tolist())), object), sort=True)
+    return merged[codes], names.tolist()
+
+
+def bank_names(table: pd.DataFrame) -> Array:
+    """Each row's bank as text."""
+    codes, names = distinct_banks(table)
     return np.array(names, dtype=object)[codes]
 
 
 def bank_codes(table: pd.DataFrame) -> Array:
     """Number the banks in the order of their names, which the order of rows cannot change."""
-    return pd.factorize(bank_names(table), sort=True)[0]
+    return distinct_banks(table)[0]
+
+
+def rename_banks(table: pd.DataFrame, names: Array) -> pd.DataFrame:
+    """A copy with each row's bank renamed, and the old name in ``original_bank``."""
+    table = table.copy()
+    if (names != bank_names(table)).any():
+        if "original_bank" not in table:
+            table["original_bank"] = table["bank"]
+        table["bank"] = names
+    return table
 
 
 def key_index(table: pd.DataFrame, keys: Iterable[str]) -> pd.MultiIndex:
@@ -87,27 +106,60 @@ def _describe(table: pd.DataFrame, keys: list[str]) -> list[str]:
 
 def match_rows(losses: pd.DataFrame, banks: pd.DataFrame, *, strict: bool = True) -> Array:
     """The position of each loss's row in the bank table, with -1 for none unless ``strict``."""
+    return _match(losses, banks, strict)[0]
+
+
+def _match(losses: pd.DataFrame, banks: pd.DataFrame, strict: bool) -> tuple[Array, bool]:
+    """The positions, and whether any bank is spelled differently there."""
     require_columns(losses, ["bank"], "the loss table")
     keys = keys_of(banks)
-    positions = key_index(banks, keys).get_indexer(key_index(losses, keys))
+    (ours, names), (theirs, known) = distinct_banks(losses), distinct_banks(banks)
+    paired = pair_names(names, known)
+    respelled = [f"{name!r} as {bank!r}" for name, bank in paired.items() if name != bank]
+    if respelled:
+        warn(
+            DataWarning(
+                "Banks were matched without their case, punctuation and legal suffixes: "
+                f"{'; '.join(respelled[:8])}{' and others' if len(respelled) > 8 else ''}. "
+                "Review them with match_banks (opscale check --banks)."
+            )
+        )
+    number = {bank: i for i, bank in enumerate(known)}
+    ours = np.array([number[paired[name]] if name in paired else -1 for name in names], int)[ours]
+    named = ours >= 0
+    for key in keys[1:]:
+        periods = pd.Index(period_of(banks, key))
+        distinct = periods.unique()
+        found = distinct.get_indexer(period_of(losses, key))
+        theirs = theirs * len(distinct) + distinct.get_indexer(periods)
+        ours = np.where((ours < 0) | (found < 0), -1, ours * len(distinct) + found)
+    positions = pd.Index(theirs).get_indexer(ours)
     if strict and (positions < 0).any():
-        known = set(bank_names(banks))
-        first = bank_names(losses)[positions < 0][0]
+        unknown = list(dict.fromkeys(bank_names(losses)[~named]))[:6]
+        near = [f"{bank!r} for {name!r}" for name, bank in suggestions(unknown, known).items()]
         refuse_rows(
             losses,
             positions < 0,
             f"There is no {'-'.join(keys)} in {source_of(banks, 'the bank table')} for the loss",
             "Add it there, or drop such losses with join_banks(..., drop_unmatched=True) "
-            f"(--drop-unmatched).{'' if first in known else did_you_mean(first, known)}",
+            "(--drop-unmatched)."
+            + (
+                f" Did you mean {', '.join(near)}? If so, say it with match_banks(..., aliases=) "
+                "(--aliases)."
+                if near
+                else ""
+            ),
             _describe(losses, keys),
         )
-    return positions
+    return positions, bool(respelled)
 
 
 def join_banks(
     losses: pd.DataFrame, banks: pd.DataFrame, *, drop_unmatched: bool = False
 ) -> pd.DataFrame:
     """Give each loss the columns of its bank in its year, or in its quarter.
+
+    Names are matched as in `match_banks`.
 
     Parameters
     ----------
@@ -131,11 +183,16 @@ def join_banks(
     """
     table, banks = check_losses(losses), check_banks(banks)
     if drop_unmatched:
-        unmatched = match_rows(table, banks, strict=False) < 0
+        with collect(quiet=True):  # the join itself lists the respelled names
+            unmatched = match_rows(table, banks, strict=False) < 0
+        if unmatched.all():
+            raise InputError(
+                f"There is no {'-'.join(keys_of(banks))} for any loss in "
+                f"{source_of(banks, 'the bank table')}. Compare the names with match_banks "
+                "(opscale check --banks), and check the years."
+            )
         table = drop_rows(table, unmatched, f"no {'-'.join(keys_of(banks))}")
-    # These describe a loss, so a bank's columns of the same name must not pass for them.
-    not_covariates = {*KEYS, "date", "amount", "threshold", "weight"}
-    return _join(table, banks, [name for name in banks.columns if name not in not_covariates])
+    return _join(table, banks, [name for name in banks if name not in (*KEYS, *_OF_THE_LOSS)])
 
 
 def with_covariates(
@@ -160,12 +217,13 @@ def with_covariates(
             )
     if banks is None or all(name in table for name in columns):
         return table
-    return _join(table, banks, [name for name in columns if name in banks and name != "year"])
+    return _join(table, banks, [name for name in columns if name in banks and name not in KEYS[:2]])
 
 
 def _join(table: pd.DataFrame, banks: pd.DataFrame, columns: list[str]) -> pd.DataFrame:
-    positions = match_rows(table, banks)
-    table = table.copy()
+    positions, respelled = _match(table, banks, True)
+    # Two spellings of a bank must not count as two clusters.
+    table = rename_banks(table, bank_names(banks)[positions]) if respelled else table.copy()
     for name in columns:
         values = banks[name].iloc[positions].set_axis(table.index)
         if name not in table:

@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Mapping
 
 import pandas as pd
+
+from opscale.data.cells import tidy
 
 BUSINESS_LINES = (
     "Corporate Finance",
@@ -29,15 +32,79 @@ CATEGORIES: dict[str, tuple[str, ...]] = {
     "business_line": BUSINESS_LINES,
     "event_type": EVENT_TYPES,
 }
+# Other spellings, in the order of the names above.
+_OTHER = {
+    "business_line": (
+        "CF; Corp Fin; Corp Finance",
+        "TS; Sales and Trading",
+        "RB; RBa; RBk",
+        "CB; Comm Banking",
+        "PS",
+        "AS; AgS; Agency Services and Custody",
+        "AM",
+        "RBr; RBro",
+    ),
+    "event_type": (
+        "IF",
+        "EF",
+        "EPWS",
+        "CPBP",
+        "DPA; DTPA; Damage to Physical Asset",
+        "BDSF",
+        "EDPM",
+    ),
+}
+_CODE = {
+    "business_line": re.compile(r"(?:bl|business ?line)?[ _-]?0?([1-9])\b\W*(.*)"),
+    "event_type": re.compile(r"(?:e[tl]|event ?type)?[ _-]?0?([1-9])\b\W*(.*)"),
+}
 
 
 def _key(name: str) -> str:
-    return re.sub(r"[\W_]+", "", name.casefold().replace("&", "and"))
+    """A name without case, punctuation, "and" and plurals."""
+    text = name.casefold().replace("&amp;", "&").replace("practise", "practice")
+    words = re.findall(r"[^\W_]+", re.sub(r"mgm?t", "management", text))
+    return "".join(w.removesuffix("s") if len(w) > 4 else w for w in words if w != "and")
+
+
+def _squeezed(name: str) -> str:
+    return re.sub(r"[\W_]+", "", name.casefold())
+
+
+_KNOWN = {
+    column: {
+        key: name
+        for name, others in zip(names, _OTHER[column], strict=True)
+        for spelling in (name, *others.split("; "))
+        for key in (_key(spelling), _squeezed(spelling), _squeezed(spelling.replace(" and ", "")))
+    }
+    for column, names in CATEGORIES.items()
+}
+
+
+def basel_name(cell: object, column: str) -> str | None:
+    """Basel's name for a name, an abbreviation or a code, or None if it is none of these."""
+    text, known = tidy(cell).casefold(), _KNOWN[column]
+    if name := known.get(_key(text)):
+        return name
+    if not text.isdecimal() and (code := _CODE[column].fullmatch(text)):
+        # Firms number their own lists too: a bare number is no code, and a name outranks one.
+        if code[2]:
+            return known.get(_key(code[2]))
+        return dict(enumerate(CATEGORIES[column], start=1)).get(int(code[1]))
+    if pair := re.fullmatch(r"(.+?)(?: ?\(| [-\u2013] |: )([^()]+)\)?", text):
+        first, second = (basel_name(part, column) for part in pair.groups())
+        return first if first == second else None
+    return None
 
 
 def standard_names(values: pd.Series, column: str) -> pd.Series:
     """Spell Basel's categories one way, and leave any other category as it is."""
-    names = {_key(name): name for name in CATEGORIES[column]}
-    return values.map(
-        {value: names.get(_key(str(value)), value) for value in values.dropna().unique()}
-    )
+    return values.map({v: basel_name(v, column) or v for v in values.dropna().unique()})
+
+
+def standard_labels(cells: list[str], column: str, mapping: Mapping[str, str]) -> list[str]:
+    """Like `standard_names`, after the user's own mapping, in which case does not matter."""
+    folded = {old.casefold(): new for old, new in mapping.items()}
+    mapped = [mapping.get(cell) or folded.get(cell.casefold(), cell) for cell in cells]
+    return [basel_name(cell, column) or cell for cell in mapped]

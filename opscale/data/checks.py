@@ -96,6 +96,10 @@ def numbers(frame: pd.DataFrame, column: str) -> Array:
     values = frame[column]
     if values.dtype.kind in "bMmc":
         raise InputError(f"Column {column!r} must hold numbers, not {values.dtype} values.")
+    if isinstance(values.dtype, np.dtype) and values.dtype.kind in "iuf":
+        parsed = values.to_numpy(float, copy=True)
+        if np.isfinite(parsed).all():
+            return parsed
     parsed = pd.to_numeric(values, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
     refuse_rows(
         frame,
@@ -109,10 +113,12 @@ def numbers(frame: pd.DataFrame, column: str) -> Array:
 
 def whole_numbers(frame: pd.DataFrame, column: str) -> pd.Series:
     """A column as integers, nullable only if it has gaps."""
+    if frame[column].dtype == np.int64:
+        return frame[column]
     parsed = numbers(frame, column)
     refuse_rows(
         frame,
-        (parsed % 1 > 0) | (np.abs(parsed) > 1e15),
+        (parsed > np.floor(parsed)) | (np.abs(parsed) > 1e15),
         f"Column {column!r} is not a whole number",
         "Correct those rows.",
         parsed,

@@ -3,61 +3,221 @@
 from __future__ import annotations
 
 import datetime as dt
+import numbers
 import re
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from opscale.data.checks import refuse_rows
+from opscale._typing import Array
+from opscale.data.amounts import is_missing
+from opscale.data.cells import Column, tidy
+from opscale.data.checks import rows_of
 from opscale.errors import InputError
 
-_TIME = r"(?:[T ]+\d{1,2}:\d\d.*)?"
-_YEAR_FIRST = re.compile(r"(\d{4})[-/.](\d\d?)[-/.](\d\d?)" + _TIME)
-_YEAR_LAST = re.compile(r"(\d\d?)[-/.](\d\d?)[-/.](\d{4})" + _TIME)
-
-
-def parse_dates(frame: pd.DataFrame, column: str, dayfirst: bool | None = None) -> pd.Series:
-    """A column as dates. The whole column settles whether the day or the month comes first."""
-    values = frame[column]
-    if values.dtype.kind == "M":
-        return values
-    codes, distinct = pd.factorize(values)
-    readings = {
-        order: [_read(value, order) for value in distinct]
-        for order in ((True, False) if dayfirst is None else (dayfirst,))
-    }
-    best = min(readings.values(), key=lambda dates: dates.count(None))
-    unread = np.array([date is None for date in best] + [False])
-    refuse_rows(
-        frame,
-        unread[codes],
-        f"Column {column!r} is not a date",
-        "Write dates as 2024-12-31, or in one day-month order throughout.",
-        values,
+_MONTHS = {
+    name: number
+    for number, names in enumerate(
+        (
+            "jan january januar janv janvier ene enero januari",
+            "feb february februar févr février febrero februari",
+            "mar march mär mrz märz mars marzo maart",
+            "apr april avr avril abr abril",
+            "may mai mayo mei maj",
+            "jun june juni juin junio",
+            "jul july juli juil juillet julio",
+            "aug august août ago agosto",
+            "sep sept september septembre septiembre",
+            "oct october okt oktober octobre octubre",
+            "nov november novembre noviembre",
+            "dec december dez dezember déc décembre dic diciembre",
+        ),
+        start=1,
     )
-    for other in readings.values():
-        if None not in other and other != best:
-            example = next(v for v, a, b in zip(distinct, best, other, strict=True) if a != b)
-            raise InputError(
-                f"The dates in column {column!r}, such as {example!r}, can be read day first or "
-                "month first. Say which: dayfirst=True or False when reading "
-                "(--dayfirst or --monthfirst)."
-            )
-    dates = np.array([*best, None], dtype="datetime64[s]")
-    return pd.Series(dates[codes], index=frame.index)
+    for name in names.split()
+}
+_TIME = re.compile(
+    r"(?:t|,? (?:at )?|(?<=[a-z]{3}\d{4}):)\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)?"
+    r"[-+: \d]*[a-z ]{0,7}(?:[-+][\d:]+)?$"
+)
+_WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\b")
+_PART = re.compile(r"\d+|[^\W\d_]+|[^-/.,' ]")
+_NOISE = frozenset({"st", "nd", "rd", "th", "of", "de", "fy", "cy", "年", "月", "日"})
+_ISO = re.compile(r"(\d{4})-(\d\d)-(\d\d)")
+_ISO_STAMP = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:")
+_FIRST_YEAR, _LAST_YEAR = 1900, 2100
+_ORDER_OPTION = "dayfirst=True or False when reading (--dayfirst or --monthfirst)"
 
 
-def _read(value: object, dayfirst: bool) -> dt.date | None:
-    if isinstance(value, dt.date):
-        return dt.date(value.year, value.month, value.day)
-    text = str(value).strip()
-    if match := _YEAR_FIRST.fullmatch(text):
-        year, month, day = match.groups()
-    elif match := _YEAR_LAST.fullmatch(text):
-        day, month, year = match.group(1, 2, 3) if dayfirst else match.group(2, 1, 3)
+class _Day(NamedTuple):
+    """The first day of a period, and how exactly the cell gave it."""
+
+    date: dt.date | None
+    exact: str = "day"
+
+
+@dataclass(frozen=True)
+class Dates:
+    """Each row's date, year and quarter. A bare year has no date, rather than an invented one."""
+
+    date: pd.Series
+    year: Array
+    quarter: Array
+    kinds: frozenset[str]  # of "day", "month", "quarter", "year"
+    reading: str
+
+
+def read_dates(
+    column: Column, dayfirst: bool | None = None, from_1904: bool = False, *, serials: bool = True
+) -> Dates:
+    """Read dates, months, quarters, years and, if ``serials``, Excel's day numbers.
+
+    The whole column settles whether the day or the month comes first.
+    """
+    column = _without_times(column)
+    epoch = None if not serials else dt.date(1904, 1, 1) if from_1904 else dt.date(1899, 12, 30)
+    cache: dict[Any, tuple[_Day | None, _Day | None]] = {}
+    both = []
+    for cell in column.values:
+        key = cell
+        if isinstance(cell, str) and not _ISO.fullmatch(cell):
+            key = _TIME.sub("", tidy(cell).casefold())
+        if key not in cache:
+            cache[key] = _read(key, epoch)
+        both.append(cache[key])
+    readings = {True: [pair[0] for pair in both], False: [pair[1] for pair in both]}
+    order = _order(column, readings) if dayfirst is None else dayfirst
+    column.refuse(
+        [day is None for day in readings[order]],
+        "is not a date" if serials else "is not a year or a quarter",
+        f"Write 2024-12-31, 2024 Q4 or 2024, between {_FIRST_YEAR} and {_LAST_YEAR}"
+        + ("." if dayfirst is None else f", and check {_ORDER_OPTION}."),
+    )
+    days = [day for day in readings[order] if day is not None]
+    kinds = frozenset(day.exact for day in days if day.date)
+    dated = [None if day.exact == "year" else day.date for day in days]
+    reading = " and ".join(f"{kind}s".replace("days", "dates") for kind in sorted(kinds))
+    if readings[True] != readings[False]:
+        reading += ", day first" if order else ", month first"
+    return Dates(
+        pd.Series(column.spread(dated, None, "datetime64[s]"), index=column.rows.index),
+        column.spread([day.date.year if day.date else np.nan for day in days]),
+        column.spread([(date.month + 2) // 3 if date else np.nan for date in dated]),
+        kinds,
+        reading,
+    )
+
+
+def _without_times(column: Column) -> Column:
+    """Leave one value a day where that is quick, since time stamps are all distinct."""
+    if column.native is not None and column.native.dtype.kind == "M":
+        column = replace(column, native=column.native.dt.tz_localize(None).dt.normalize())
+    column = column.coded()
+    if len(column.values) < 20_000:
+        return column
+    days = [v[:10] if isinstance(v, str) and _ISO_STAMP.match(v) else v for v in column.values]
+    codes, distinct = pd.factorize(np.array(days, object))
+    return replace(column, codes=np.append(codes, -1)[column.codes], values=distinct.tolist())
+
+
+def _order(column: Column, readings: dict[bool, list[_Day | None]]) -> bool:
+    pairs = list(zip(readings[True], readings[False], strict=True))
+    only_day = [a is not None and b is None for a, b in pairs]
+    only_month = [a is None and b is not None for a, b in pairs]
+    if any(only_day) and any(only_month):
+        cells = column.spread(column.values, None, object)
+        first, second = (
+            rows_of(column.rows, column.spread(only, False, bool), cells, most=3)
+            for only in (only_day, only_month)
+        )
+        raise InputError(
+            f"Column {column.header!r} has the day first in {first}, but the month first in "
+            f"{second}. Write dates as 2024-12-31, or in one day-month order throughout."
+        )
+    if not (any(only_day) or any(only_month) or None in readings[True]):
+        column.refuse(
+            [a != b for a, b in pairs],
+            "can be read day first or month first",
+            f"Say which: {_ORDER_OPTION}.",
+        )
+    return not any(only_month)
+
+
+def _read(cell: Any, epoch: dt.date | None) -> tuple[_Day | None, _Day | None]:
+    """A cell read day first and month first, with None where it cannot be."""
+    if isinstance(cell, dt.date):
+        day = _day(cell.year, cell.month, cell.day)
+    elif isinstance(cell, pd.Period):
+        return _read(str(cell).casefold(), epoch)
+    elif isinstance(cell, numbers.Real) and not isinstance(cell, bool):
+        day = _from_number(float(cell), epoch)
+    elif not isinstance(cell, str):
+        day = None
+    elif iso := _ISO.fullmatch(cell):
+        day = _day(iso[1], iso[2], iso[3])
+    elif is_missing(cell):
+        day = _Day(None)
+    elif re.fullmatch(r"\d{5}(?:[.,]\d+)?|(?:\d{4}|\d{6}|\d{8})(?:[.,]0)?", cell):
+        day = _from_number(float(cell.replace(",", ".")), epoch)
     else:
-        return None
+        parts = [p for p in _PART.findall(_WEEKDAY.sub("", cell)) if p not in _NOISE]
+        if len(parts) == 3 and all(map(str.isdecimal, parts)) and len(parts[0]) < 3:
+            first, second, year = parts
+            return _day(year, second, first), _day(year, first, second)
+        day = _from_parts(parts)
+    return day, day
+
+
+def _from_number(number: float, epoch: dt.date | None) -> _Day | None:
+    if epoch and 10_000 <= number < 73_000:
+        return _Day(epoch + dt.timedelta(int(number)))
+    digits = f"{number:.0f}" if number.is_integer() else ""
+    if len(digits) == 8:
+        return _day(digits[:4], digits[4:6], digits[6:])
+    if len(digits) == 6:
+        return _day(digits[:4], digits[4:], 1, "month")
+    return _day(digits, 1, 1, "year") if len(digits) == 4 else None
+
+
+def _from_parts(parts: list[str]) -> _Day | None:
+    shape = "".join(
+        ("Y" if len(part) == 4 else "n") if part.isdecimal()
+        else "M" if part in _MONTHS
+        else "Q" if part in ("q", "qtr", "quarter")
+        else "?"
+        for part in parts
+    )  # fmt: skip
+    values = [str(_MONTHS.get(part, part)) for part in parts]
+    # Where the year, the month or quarter, and the day are.
+    days = {"Ynn": (0, 1, 2), "YMn": (0, 1, 2), "nMY": (2, 1, 0), "nMn": (2, 1, 0)}
+    days |= {"MnY": (2, 0, 1), "Mnn": (2, 0, 1)}
+    months = {"Yn": (0, 1), "YM": (0, 1), "nY": (1, 0), "MY": (1, 0), "Mn": (1, 0)}
+    quarters = {"YQn": (0, 2), "QnY": (2, 1), "Qnn": (2, 1), "nQY": (2, 0)}
+    if shape == "nQn":  # 1Q24 or 24Q1
+        quarters[shape] = (2, 0) if len(parts[0]) == 1 else (0, 2)
+    if shape in days:
+        year, month, day = (values[i] for i in days[shape])
+        return _day(year, month, day)
+    if shape in months:
+        year, month = (values[i] for i in months[shape])
+        return _day(year, month, 1, "month")
+    if shape in quarters:
+        year, quarter = (values[i] for i in quarters[shape])
+        return _day(year, 3 * int(quarter) - 2, 1, "quarter")
+    return _day(values[0], 1, 1, "year") if shape == "Y" else None
+
+
+def _day(year: str | int, month: str | int, day: str | int, exact: str = "day") -> _Day | None:
     try:
-        return dt.date(int(year), int(month), int(day))
-    except ValueError:
+        number = int(year)
+        if isinstance(year, str) and len(year) == 2:
+            number += 1900 if number >= 69 else 2000
+            # A loss in the future means that the two digits are a day, as in 19-03-31.
+            if number > dt.date.today().year + 1:
+                return None
+        date = dt.date(number, int(month), int(day))
+    except (ValueError, OverflowError):
         return None
+    return _Day(date, exact) if _FIRST_YEAR <= number <= _LAST_YEAR else None

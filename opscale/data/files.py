@@ -1,117 +1,122 @@
-"""From a file's bytes to a table of text cells."""
+"""From a file of any format, or a data frame, to cells."""
 
 from __future__ import annotations
 
-import codecs
-import csv
 import io
-from dataclasses import dataclass
+import os
 from pathlib import Path
+from typing import IO, Any, TypeAlias
 
 import pandas as pd
 
+from opscale.data.cells import Cells, Column, rows_named, tidy
 from opscale.data.checks import FILE_ROW
-from opscale.errors import InputError, did_you_mean, listing
+from opscale.data.delimited import read_delimited
+from opscale.data.headers import Vocabulary
+from opscale.data.limits import LIMITS, check_limit, check_shape
+from opscale.data.workbooks import read_workbook
+from opscale.errors import InputError, did_you_mean
+
+Source: TypeAlias = str | os.PathLike[str] | IO[Any] | pd.DataFrame
+_OTHER_FORMATS = {
+    (b"\x1f\x8b", b"7z\xbc\xaf", b"Rar!", b"\xfd7zXZ"): "compressed. Unpack it first",
+    (b"%pdf", b"%PDF"): "a PDF document. Ask for the table as CSV or XLSX",
+    (b"<html", b"<!doctype", b"<?xml", b"<table"): "a web page or XML. Open it in Excel and save "
+    "it as XLSX",
+    (b'{"', b"[{", b"{\n", b"[\n"): "JSON. Load it with pandas.read_json and pass the data frame",
+}
 
 
-@dataclass(frozen=True)
-class Cells:
-    """A file's cells, labelled by its own row numbers, and its separator if it is text."""
-
-    frame: pd.DataFrame
-    separator: str | None
-
-
-def read_cells(path: Path, sheet: str | int | None, encoding: str | None) -> Cells:
-    """Read a CSV file or a workbook without interpreting any value."""
-    try:
-        content = path.read_bytes()
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
+def read_cells(
+    source: Source,
+    wanted: Vocabulary,
+    sheet: str | int | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+) -> Cells:
+    """Read a table's cells. The content tells the format, whatever the file is called."""
+    if isinstance(source, pd.DataFrame):
+        _refuse_options("The table", "a data frame", sheet=sheet, encoding=encoding)
+        return _frame_cells(source, wanted, source.attrs.get("source"), "A data frame.")
+    content, path, name = _content(source)
     if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        return Cells(_frame(_workbook_rows(content, path.name, sheet), path.name), None)
-    if sheet is not None:
-        raise InputError(f"{path.name} is not a workbook, so it has no sheet {sheet!r}.")
-    text = _decode(content, path.name, encoding)
-    header = text.lstrip().partition("\n")[0]
-    separator = max(",;\t|", key=header.count)
-    reader = csv.reader(io.StringIO(text, newline=""), delimiter=separator, strict=True)
-    try:
-        rows = list(reader)
-    except csv.Error as error:
-        raise InputError(
-            f"Line {reader.line_num} of {path.name} is not valid CSV ({error}). Check its quotes."
-        ) from error
-    return Cells(_frame(rows, path.name), separator)
+        _refuse_options(name, "a workbook", encoding=encoding)
+        return read_workbook(content, name, wanted, sheet)
+    if content.startswith(b"PAR1"):
+        _refuse_options(name, "a Parquet file", sheet=sheet, encoding=encoding)
+        return _frame_cells(_parquet(content, name), wanted, name, "A Parquet file.")
+    _refuse_options(name, "a text file", sheet=sheet)
+    start = content[:100].removeprefix(b"\xef\xbb\xbf").lstrip().lower()
+    for marks, kind in _OTHER_FORMATS.items():
+        if content.startswith(marks) or start.startswith(marks):
+            raise InputError(f"{name} is {kind}.")
+    return read_delimited(content, path, name, wanted, encoding, decimal)
 
 
-def _decode(content: bytes, name: str, encoding: str | None) -> str:
-    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    try:
-        return content.decode(encoding or "utf-8").removeprefix("\ufeff")
-    except LookupError as error:
-        raise InputError(f"There is no encoding {encoding!r}. Try 'cp1252'.") from error
-    except UnicodeDecodeError as error:
-        line = content.count(b"\n", 0, error.start) + 1
-        raise InputError(
-            f"Line {line} of {name} is not {encoding or 'UTF-8'} text. Save the file as CSV UTF-8, "
-            'or name its encoding, such as encoding="cp1252" (--encoding cp1252).'
-        ) from error
-
-
-def _workbook_rows(content: bytes, name: str, sheet: str | int | None) -> list[list]:
-    from python_calamine import CalamineError, CalamineWorkbook
-
-    try:
-        book = CalamineWorkbook.from_filelike(io.BytesIO(content))
-        names = book.sheet_names
-        if isinstance(sheet, int) and 0 <= sheet < len(names):
-            sheet = names[sheet]
-        if sheet is not None and sheet not in names:
+def _refuse_options(name: str, kind: str, **options: object) -> None:
+    for option, value in options.items():
+        if value is not None:
             raise InputError(
-                f"{name} has no sheet {sheet!r}.{did_you_mean(sheet, names)} "
-                f"Its sheets are {listing(names)}."
+                f"{name} is {kind}, so it has no {option} {value!r}. Leave out {option}= "
+                f"(--{option})."
             )
-        sheets = {
-            title: book.get_sheet_by_name(title).to_python(skip_empty_area=False)
-            for title in names
-            if sheet in (None, title)
-        }
-    except CalamineError as error:
-        raise InputError(f"Cannot open {name} as a workbook ({error}). Save it again.") from error
-    filled = {title: rows for title, rows in sheets.items() if rows}
-    if len(filled) > 1:
+
+
+def _content(source: Any) -> tuple[bytes, Path | None, str]:
+    """A file's bytes, its path if it can be read again, and its name."""
+    if hasattr(source, "read"):
+        name = Path(str(getattr(source, "name", "the file"))).name
+        try:
+            content = source.read(LIMITS["bytes"] + 1)
+        except UnicodeDecodeError as error:
+            raise InputError(
+                f"Cannot decode {name}. Pass its path, or open it as bytes."
+            ) from error
+        check_limit(name, len(content), "bytes")
+        return content.encode() if isinstance(content, str) else content, None, name
+    if not isinstance(source, str | os.PathLike):
         raise InputError(
-            f"{name} has several sheets with data: {listing(filled)}. Choose one with sheet= "
-            "(--sheet)."
+            f"Give a path, an open file or a pandas DataFrame, not {type(source).__name__}."
         )
-    return next(iter(filled.values()), [])
+    path = Path(source)
+    try:
+        path = path.expanduser()
+        check_limit(path.name, path.stat().st_size, "bytes")
+        return path.read_bytes(), path.absolute() if path.is_file() else None, path.name
+    except FileNotFoundError as error:
+        beside = [other.name for other in path.parent.glob("*.*")]
+        raise InputError(
+            f"There is no file {source}.{did_you_mean(path.name, beside)} Check the path."
+        ) from error
+    except (OSError, RuntimeError) as error:
+        raise InputError(
+            f"Cannot read {source}: {getattr(error, 'strerror', error)}. Check the path, and "
+            "close the file in other programs."
+        ) from error
 
 
-def _frame(rows: list[list], name: str) -> pd.DataFrame:
-    numbered = {
-        number: [cell.strip() if isinstance(cell, str) else cell for cell in row]
-        for number, row in enumerate(rows, start=1)
-    }
-    numbered = {number: row for number, row in numbered.items() if any(c != "" for c in row)}
-    if not numbered:
-        raise InputError(f"{name} is empty.")
-    header = [str(cell) for cell in numbered.pop(min(numbered))]
-    for number, row in numbered.items():
-        if len(row) < len(header) or any(cell != "" for cell in row[len(header) :]):
-            raise InputError(
-                f"Row {number} of {name} has {len(row)} cells, but the header has {len(header)}. "
-                "Put the header on the first row, and quote values that contain the separator."
-            )
-    frame = pd.DataFrame(
-        [row[: len(header)] for row in numbered.values()],
-        index=pd.Index(list(numbered), name=FILE_ROW),
-        columns=[title or f"unnamed_{i + 1}" for i, title in enumerate(header)],
-        dtype=object,
-    )
-    frame = frame.where(frame != "")
-    keep = [bool(title) or frame.iloc[:, i].notna().any() for i, title in enumerate(header)]
-    frame = frame.loc[:, keep].copy()
-    frame.attrs["source"] = name
-    return frame
+def _parquet(content: bytes, name: str) -> pd.DataFrame:
+    try:
+        import pyarrow as pa
+        from pyarrow import parquet
+    except ImportError as error:
+        raise InputError(
+            f'{name} is a Parquet file. Install its reader: pip install "opscale[parquet]".'
+        ) from error
+    try:
+        file = parquet.ParquetFile(io.BytesIO(content))
+        check_shape(name, file.metadata.num_rows, file.metadata.num_columns)
+        frame = file.read().to_pandas()
+    except (pa.ArrowException, OSError) as error:
+        raise InputError(f"Cannot open {name} as Parquet ({error}). Save it again.") from error
+    frame = frame.reset_index([n for n in frame.index.names if n and n not in frame.columns])
+    return frame.set_axis(pd.RangeIndex(1, len(frame) + 1, name=FILE_ROW))
+
+
+def _frame_cells(frame: pd.DataFrame, wanted: Vocabulary, name: str | None, note: str) -> Cells:
+    levels = [n for n in frame.index.names if wanted.name_of(n) and n not in frame.columns]
+    if levels:
+        frame = frame.reset_index(levels)
+    rows = rows_named(frame.index, name)
+    columns = [Column.of(tidy(h), rows, frame.iloc[:, i]) for i, h in enumerate(frame.columns)]
+    return Cells(rows, columns, (note,))

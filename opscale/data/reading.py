@@ -2,26 +2,36 @@
 
 from __future__ import annotations
 
-import os
-import re
-from collections.abc import Iterable, Mapping
-from pathlib import Path
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from opscale.data.amounts import parse_numbers
 from opscale.data.banks import check_banks
-from opscale.data.basel import CATEGORIES, standard_names
-from opscale.data.checks import check_number, require_columns, require_table
-from opscale.data.dates import parse_dates
-from opscale.data.files import Cells, read_cells
-from opscale.data.table import check_losses
-from opscale.errors import InputError, check_choice
+from opscale.data.cells import tidy
+from opscale.data.checks import check_number, require_columns, source_of
+from opscale.data.columns import Typed, typed_table
+from opscale.data.files import Source, read_cells
+from opscale.data.headers import BANK_NAMES, LOSS_NAMES, Vocabulary, matching
+from opscale.data.lookups import Lookup, category_mappings
+from opscale.data.money import Rates, code_option, converted, currency_of
+from opscale.data.multiples import Unit, apply_units, find_currencies
+from opscale.data.names import grouped, without_punctuation
+from opscale.data.table import check_losses, drop_rules, refuse_mixed_currencies
+from opscale.errors import (
+    DataWarning,
+    InputError,
+    OpscaleWarning,
+    check_choice,
+    collect,
+    did_you_mean,
+    listing,
+    warn,
+)
 
-Source = str | os.PathLike[str]
-_NUMERIC = ("amount", "threshold", "weight", "year", "quarter", "assets")
-_STANDARD = (*_NUMERIC, "bank", "date", *CATEGORIES)
+Shared = Mapping[str, str | Sequence[str]]
 
 
 def read_losses(
@@ -29,34 +39,54 @@ def read_losses(
     threshold: float | None = None,
     *,
     columns: Mapping[str, str] | None = None,
-    unit: float | None = None,
+    unit: Unit = None,
     sheet: str | int | None = None,
     dayfirst: bool | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    categories: Lookup | None = None,
+    currency: str | None = None,
+    to_currency: str | None = None,
+    rates: Lookup | None = None,
+    threshold_currency: str | None = None,
+    sizes: Iterable[str] = (),
     drop: str | Iterable[str] = (),
 ) -> pd.DataFrame:
-    """Read and check a loss table from a CSV file or a workbook.
+    """Read and check a loss table.
+
+    An ordinary file needs no option. Where a file can be read in two ways, the error names the
+    option that settles it.
 
     Parameters
     ----------
-    source : str or path
-        The file.
+    source : str, path, open file or pandas.DataFrame
+        CSV, TSV, XLSX, XLS or Parquet.
     threshold : float, optional
-        The smallest amount that could have been recorded, in plain currency units. If the
-        file also has a ``threshold`` column, the larger of the two holds for each row.
+        The smallest amount that could have been recorded, in plain units of the file's
+        currency. If the file also has a ``threshold`` column, the larger holds for each row.
     columns : mapping, optional
         The file's header for each of our names, such as ``{"amount": "Gross"}``.
-    unit : float, optional
-        What the file's amounts and thresholds count in, such as ``1e6`` for millions.
+    unit : float or mapping, optional
+        What the file's amounts and thresholds count in, such as ``1e6`` for millions, or that
+        for each column, such as ``{"amount": 1e3, "assets": 1e6}``. It takes the place of a
+        unit in the header.
     sheet : str or int, optional
-        A workbook's sheet, by name or counted from 0. Needed if several have data.
+        A workbook's sheet, by name or counted from 0. Needed if several hold losses.
     dayfirst : bool, optional
         Whether 01/02/2024 is in February. Needed only if no date in the column settles it.
     decimal : {".", ","}, optional
         The decimal mark. Needed only if the numbers do not settle it.
     encoding : str, optional
-        A text file's encoding, if it is neither UTF-8 nor UTF-16.
+        A text file's encoding, if it is not UTF-8, UTF-16 or Western European.
+    categories : mapping, pandas.DataFrame or path, optional
+        New names for the file's categories: ``{"business_line": {"Cards": "Retail Banking"}}``,
+        or a table with ``column``, ``from`` and ``to``.
+    currency : str, optional
+        The file's currency, where it states none.
+    to_currency, rates, sizes : optional
+        Convert the money, as in `convert_currency`. Mixed currencies are refused without them.
+    threshold_currency : str, optional
+        The currency of ``threshold``, or ``"own"`` for each row's. Needed if they are mixed.
     drop : str or sequence of str, optional
         ``"non_positive"`` or ``"below_threshold"``: drop such rows instead of raising. A
         `DroppedRowsWarning` holds them.
@@ -71,92 +101,251 @@ def read_losses(
     InputError
         Naming the file, column, rows and remedy.
     """
-    cells = read_cells(Path(source), sheet, encoding)
-    table = typed_table(cells, columns or {}, dayfirst, decimal)
-    return as_losses(table, threshold, unit, drop).reset_index(drop=True)
+    return load_losses(
+        source,
+        threshold,
+        columns=columns,
+        unit=unit,
+        sheet=sheet,
+        dayfirst=dayfirst,
+        decimal=decimal,
+        encoding=encoding,
+        categories=categories,
+        currency=currency,
+        to_currency=to_currency,
+        rates=rates,
+        threshold_currency=threshold_currency,
+        sizes=sizes,
+        drop=drop,
+    ).table.reset_index(drop=True)
 
 
 def read_banks(
     source: Source,
     *,
     columns: Mapping[str, str] | None = None,
+    unit: Unit = None,
     sheet: str | int | None = None,
     dayfirst: bool | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    currency: str | None = None,
+    to_currency: str | None = None,
+    rates: Lookup | None = None,
+    sizes: Iterable[str] = (),
 ) -> pd.DataFrame:
     """Read and check a table with one row per bank and year, or per bank and quarter.
 
     Parameters
     ----------
-    source, columns, sheet, dayfirst, decimal, encoding
+    source, columns, sheet, dayfirst, decimal, encoding, currency, to_currency, rates, sizes
         As in `read_losses`.
+    unit : float or mapping, optional
+        What the assets count in, such as ``1e3`` for thousands, or that for each column.
 
     Returns
     -------
     pandas.DataFrame
     """
-    cells = read_cells(Path(source), sheet, encoding)
-    return check_banks(typed_table(cells, columns or {}, dayfirst, decimal)).reset_index(drop=True)
+    options = _Options(columns, unit, sheet, dayfirst, decimal, encoding)
+    money = {"currency": currency, "to_currency": to_currency, "rates": rates, "sizes": sizes}
+    return load_banks(source, **vars(options) | money).table.reset_index(drop=True)
 
 
-def typed_table(
-    cells: Cells, columns: Mapping[str, str], dayfirst: bool | None, decimal: str | None
-) -> pd.DataFrame:
-    """Give a file's cells our column names and their types, keeping its row numbers."""
-    check_choice("decimal", decimal, (None, ".", ","))
-    table = _renamed(require_table(cells.frame, "the file"), columns)
-    marks = decimal or ("." if cells.separator == "," else ".,")
-    for name in table.columns:
-        parsed = None
-        if name == "date":
-            parsed = parse_dates(table, name, dayfirst)
-        elif name in CATEGORIES:
-            parsed = standard_names(table[name].map(_text, na_action="ignore"), name)
-        elif name != "bank":
-            parsed = parse_numbers(table, name, marks, required=name in _NUMERIC)
-            if parsed is not None and name not in _NUMERIC and (parsed % 1 == 0).all():
-                # Codes with leading zeros, or too long for a float, are labels.
-                labels = table[name].astype(str).str.fullmatch(r"0\d+|\d{16,}").any()
-                parsed = (
-                    None if labels else parsed.astype(int) if parsed.abs().max() < 1e15 else parsed
-                )
-        table[name] = table[name].map(_text, na_action="ignore") if parsed is None else parsed
-    return table
+@dataclass(frozen=True, eq=False)
+class Reading:
+    """A table that is labelled by its file's row numbers, and how it was read."""
+
+    table: pd.DataFrame
+    source: str
+    notes: tuple[str, ...]
+    columns: pd.DataFrame  # header, name, reading
+    spellings: dict[str, dict[str, str]]  # the user's commonest for each category
+    headers: tuple[str, ...]
+    warnings: tuple[OpscaleWarning, ...] = ()
 
 
-def _text(cell: object) -> str:
-    return str(int(cell) if isinstance(cell, float) and cell.is_integer() else cell)
+@dataclass(frozen=True)
+class _Options:
+    columns: Mapping[str, str] | None = None
+    unit: Unit = None
+    sheet: str | int | None = None
+    dayfirst: bool | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    shared_columns: Shared | None = None
+    currency: str | None = None
+    to_currency: str | None = None
+    rates: Lookup | None = None
+    sizes: Iterable[str] = ()
+
+    def __post_init__(self) -> None:
+        check_choice("decimal", self.decimal, (None, ".", ","))
+        check_choice("dayfirst", self.dayfirst, (None, True, False))
+        if not isinstance(self.columns or {}, Mapping):
+            raise InputError('columns must map our names to headers, as in {"amount": "Gross"}.')
+        if (self.rates is None) != (self.to_currency is None):
+            raise InputError(
+                "Give both rates= and to_currency= (--rates, --to-currency), or neither."
+            )
+        if self.rates is None and self.sizes:
+            raise InputError("sizes= names columns to convert, so it needs rates= (--rates).")
 
 
-def _renamed(table: pd.DataFrame, columns: Mapping[str, str]) -> pd.DataFrame:
-    require_columns(
-        table, columns.values(), "the file", 'Give our name, then the file\'s: {"amount": "Gross"}.'
-    )
-    if len(set(columns.values())) < len(columns):
-        raise InputError("One of the file's columns is given two names. Give it one.")
-    names = {header: name for name, header in columns.items()}
-    for header in table.columns.difference(list(names)):
-        plain = re.sub(r"[\s_-]+", "_", header.casefold())
-        if header in columns:
-            names[header] = f"{header}_in_file"  # kept, though another column takes its name
-        elif plain in _STANDARD and plain not in columns:
-            names[header] = plain
-    return require_table(table.rename(columns=names), "the file")
+def load_losses(
+    source: Source,
+    threshold: float | None = None,
+    *,
+    drop: str | Iterable[str] = (),
+    **options: Any,
+) -> Reading:
+    """`read_losses` with the file's row numbers, and an account of the reading.
+
+    ``shared_columns`` is like ``columns``, but applies only to the headers that the file has.
+    """
+    drop = drop_rules(drop)
+    with collect() as found:
+        reading = unchecked_losses(source, threshold, **options)
+        table = check_losses(reading.table, drop=drop)
+    return replace(reading, table=table, warnings=tuple(found))
 
 
-def as_losses(
-    table: pd.DataFrame, threshold: float | None, unit: float | None, drop: str | Iterable[str]
-) -> pd.DataFrame:
-    """Apply a file's unit and threshold, and check the result as a loss table."""
-    require_columns(table, ["amount"], "the file")
-    table = table.copy()
-    if unit is not None:
-        unit = check_number("unit", unit, 0)
-        for name in table.columns.intersection(["amount", "threshold"]):
-            # Without rounding, 0.0157 million would fall just short of a threshold of 15,700.
-            table[name] = [float(f"{value * unit:.15g}") for value in table[name]]
+def unchecked_losses(
+    source: Source,
+    threshold: float | None = None,
+    *,
+    categories: Lookup | None = None,
+    threshold_currency: str | None = None,
+    **options: Any,
+) -> Reading:
+    """`load_losses` before `check_losses`, so with every row of the file."""
+    given = _Options(**options)
     if threshold is not None:
         threshold = check_number("threshold", threshold, 0, closed=True)
-        table["threshold"] = np.fmax(table.get("threshold", threshold), threshold)
-    return check_losses(table, drop=drop)
+    if threshold_currency is not None and (threshold is None or given.rates is None):
+        raise InputError("threshold_currency= (--threshold-currency) needs a threshold and rates.")
+    typed = _typed(source, given, LOSS_NAMES, (("amount",),), category_mappings(categories))
+    table = typed.table
+    rates = _rates(given)
+    if threshold is not None:
+        floor = threshold * _threshold_rate(table, rates, threshold_currency) if threshold else 0.0
+    _convert(typed, given, rates)
+    if threshold is not None:
+        table["threshold"] = np.fmax(table.get("threshold", floor), floor)
+    return _reading(typed)
+
+
+def load_banks(source: Source, **options: Any) -> Reading:
+    """`read_banks` with the file's row numbers, and an account of the reading."""
+    given = _Options(**options)
+    with collect() as found:
+        typed = _typed(source, given, BANK_NAMES, (("bank",), ("year", "date", "quarter")), {})
+        _convert(typed, given, _rates(given))
+        refuse_mixed_currencies(typed.table)
+        table = check_banks(typed.table)
+    return replace(_reading(typed), table=table, warnings=tuple(found))
+
+
+def require_shared_used(shared_columns: Shared | None, readings: Iterable[Reading]) -> None:
+    """Refuse a shared header that none of the files has."""
+    readings = list(readings)
+    headers = list(dict.fromkeys(header for reading in readings for header in reading.headers))
+    for name, wanted in _as_lists(shared_columns).items():
+        for header in wanted:
+            if not matching(header, headers):
+                raise InputError(
+                    f"--column {name}={header} names a column that is not in "
+                    f"{' or '.join(reading.source for reading in readings)}."
+                    f"{did_you_mean(header, headers)} The columns are {listing(headers, 30)}."
+                )
+
+
+def _as_lists(shared: Shared | None) -> dict[str, Sequence[str]]:
+    return {name: [h] if isinstance(h, str) else h for name, h in (shared or {}).items()}
+
+
+def _typed(
+    source: Source,
+    given: _Options,
+    usual: Mapping[str, str],
+    required: tuple[tuple[str, ...], ...],
+    categories: dict[str, dict[str, str]],
+) -> Typed:
+    wanted = Vocabulary(usual, required, given.columns or {}, _as_lists(given.shared_columns))
+    cells = read_cells(source, wanted, given.sheet, given.encoding, given.decimal)
+    typed = typed_table(
+        cells, wanted, dayfirst=given.dayfirst, decimal=given.decimal, categories=categories
+    )
+    if required[0][0] not in typed.table:
+        as_saved = pd.DataFrame(columns=[column.header for column in typed.cells.columns])
+        as_saved.attrs = typed.table.attrs
+        meant = [h for h in wanted.shared.get(required[0][0], ()) if did_you_mean(h, as_saved)]
+        require_columns(as_saved, [*meant, required[0][0]], "the table")
+    main = "amount" if "amount" in usual else "assets"
+    apply_units(typed, given.unit, main)
+    find_currencies(typed, code_option("currency", given.currency), main)
+    _compare_spellings(typed)
+    return typed
+
+
+def _compare_spellings(typed: Typed) -> None:
+    column = next((c for c in typed.cells.columns if c.header == typed.headers.get("bank")), None)
+    if column is None or column.native is not None:
+        return
+    groups = grouped(sorted(set(map(tidy, column.values))), without_punctuation)
+    similar = [listing(names) for names in groups.values() if len(names) > 1]
+    if similar:
+        warn(
+            DataWarning(
+                f"In {source_of(typed.table, 'the table')}, names that differ only in case or "
+                f"punctuation count as different banks: {'; '.join(similar[:5])}. Spell each bank "
+                "one way, or match the losses to a bank table."
+            )
+        )
+
+
+def _rates(given: _Options) -> Rates | None:
+    return None if given.rates is None else Rates(given.rates, str(given.to_currency))
+
+
+def _convert(typed: Typed, given: _Options, rates: Rates | None) -> None:
+    table = typed.table
+    if rates is not None:
+        converted(table, rates, code_option("currency", given.currency), given.sizes)
+        moved = listing(table.attrs["currencies"], 20)
+        typed.cells = typed.cells.noting(f"Converted to {rates.to} by the given rates: {moved}.")
+        return
+    stated = table.attrs.get("currencies", {})
+    if "threshold" in stated and stated.get("amount", stated["threshold"]) != stated["threshold"]:
+        raise InputError(
+            f"In {source_of(table, 'the table')} the amount is in {stated['amount']} and the "
+            f"threshold in {stated['threshold']}. Convert them with to_currency= and rates= "
+            "(--to-currency, --rates)."
+        )
+
+
+def _threshold_rate(table: pd.DataFrame, rates: Rates | None, named: str | None) -> Any:
+    """What one unit of the threshold is in the currency of the result."""
+    if rates is None:
+        return 1.0
+    own = currency_of(table, "amount", None)
+    if named is None and isinstance(own, pd.Series) and own.nunique() > 1:
+        raise InputError(
+            f"{source_of(table, 'The table')} has several currencies, so say which the threshold "
+            f'is in: threshold_currency="{rates.to}", or "own" for that many units of each '
+            "row's currency (--threshold-currency)."
+        )
+    currency = own if named in (None, "own") else code_option("threshold_currency", named)
+    return rates.of(table, currency, (table["amount"] > 0).to_numpy())
+
+
+def _reading(typed: Typed) -> Reading:
+    rows = [(header, name, typed.readings[name]) for name, header in typed.headers.items()]
+    return Reading(
+        typed.table,
+        source_of(typed.table, "the table"),
+        typed.cells.notes,
+        pd.DataFrame(rows, columns=["header", "name", "reading"]),
+        typed.spellings,
+        tuple(column.header for column in typed.cells.columns),
+    )

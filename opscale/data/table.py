@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from opscale._typing import Array
+from opscale.data.cells import Column
 from opscale.data.checks import (
     drop_rows,
     numbers,
@@ -17,8 +18,9 @@ from opscale.data.checks import (
     source_of,
     whole_numbers,
 )
-from opscale.data.dates import parse_dates
-from opscale.errors import InputError, check_choice
+from opscale.data.dates import read_dates
+from opscale.data.units import currency_code, settle_sign
+from opscale.errors import InputError, check_choice, listing
 
 DROP_RULES = ("non_positive", "below_threshold")
 
@@ -45,11 +47,9 @@ def check_losses(losses: pd.DataFrame, *, drop: str | Iterable[str] = ()) -> pd.
     Raises
     ------
     InputError
-        If an amount, threshold, weight, date or year cannot be used.
+        If an amount, threshold, weight, date or year cannot be used, or currencies are mixed.
     """
-    rules = [drop] if isinstance(drop, str) else list(drop)
-    for rule in rules:
-        check_choice("drop", rule, DROP_RULES)
+    rules = drop_rules(drop)
     table = require_table(losses, "the losses").copy()
     require_columns(table, ["amount"], "the loss table")
     table["amount"] = numbers(table, "amount")
@@ -62,6 +62,7 @@ def check_losses(losses: pd.DataFrame, *, drop: str | Iterable[str] = ()) -> pd.
         'Correct them, or drop them with drop="non_positive" (--drop-non-positive).',
         table["amount"],
     )
+    refuse_mixed_currencies(table)
     if "threshold" in table:
         table = _check_thresholds(table, "below_threshold" in rules)
     if "weight" in table:
@@ -79,6 +80,14 @@ def check_losses(losses: pd.DataFrame, *, drop: str | Iterable[str] = ()) -> pd.
             + (" after dropping rows. Check the threshold and the unit." if len(losses) else ".")
         )
     return with_periods(table)
+
+
+def drop_rules(drop: str | Iterable[str]) -> list[str]:
+    """The ``drop`` option as a list."""
+    rules = [drop] if isinstance(drop, str) or not isinstance(drop, Iterable) else list(drop)
+    for rule in rules:
+        check_choice("drop", rule, DROP_RULES)
+    return rules
 
 
 def _check_thresholds(table: pd.DataFrame, drop: bool) -> pd.DataFrame:
@@ -105,17 +114,38 @@ def _check_thresholds(table: pd.DataFrame, drop: bool) -> pd.DataFrame:
     return table
 
 
+def refuse_mixed_currencies(table: pd.DataFrame) -> None:
+    """Refuse a table whose ``currency`` column names more than one."""
+    if "currency" not in table:
+        return
+    found = {settle_sign(currency_code(cell)) for cell in table["currency"].dropna().unique()}
+    if len(found) > 1:
+        raise InputError(
+            f"The money in {source_of(table, 'the table')} is in several currencies: "
+            f'{listing(sorted(found))}. Convert it when reading, as in to_currency="USD", '
+            'rates={"EUR": 1.1} (--to-currency, --rates), or with convert_currency. If it is '
+            "converted already, rename the currency column to original_currency."
+        )
+
+
 def with_periods(table: pd.DataFrame) -> pd.DataFrame:
     """Type ``date`` and ``year`` in place, and take missing years from the dates."""
+    if "year" in table and table["year"].dtype != np.int64:
+        table["year"] = whole_numbers(table, "year")
+    if "date" not in table:
+        return table
+    if table["date"].dtype.kind != "M":
+        dates = read_dates(Column.of("date", table[[]], table["date"]))
+        table["date"], years = dates.date, dates.year
+    elif "year" in table and table["year"].dtype == np.int64:
+        return table
+    else:
+        years = table["date"].dt.year.to_numpy(float, na_value=np.nan)
     if "year" in table:
-        table["year"] = whole_numbers(table, "year")
-    if "date" in table:
-        table["date"] = parse_dates(table, "date")
-        years = table["date"].dt.year
-        if "year" in table:
-            years = np.where(table["year"].isna(), years, table["year"].astype(float))
-        table["year"] = years
-        table["year"] = whole_numbers(table, "year")
+        given = numbers(table, "year")
+        years = np.where(np.isnan(given), years, given)
+    table["year"] = years
+    table["year"] = whole_numbers(table, "year")
     return table
 
 

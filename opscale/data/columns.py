@@ -1,0 +1,284 @@
+"""From cells to a table with our names and types."""
+
+from __future__ import annotations
+
+import datetime as dt
+import re
+import unicodedata
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from opscale._typing import Array
+from opscale.data.amounts import (
+    MARK_NAMES,
+    Numbers,
+    is_missing,
+    is_number,
+    likely_mark,
+    read_numbers,
+)
+from opscale.data.basel import CATEGORIES, standard_labels
+from opscale.data.cells import Cells, Column, text_of, tidy
+from opscale.data.checks import FILE_ROW, refuse_rows, rows_of, source_of, whole_numbers
+from opscale.data.dates import read_dates
+from opscale.data.headers import MONEY, Vocabulary, stated_order
+from opscale.data.totals import records
+from opscale.data.units import currency_code
+from opscale.errors import DataWarning, InputError, listing, warn
+
+_NUMERIC = (*MONEY, "weight", "rate", "index")
+_NAMES = ("bank", "name", "acquirer", "acquired", "column", "from", "to")
+_NOT_NUMBERS = (*_NAMES, *CATEGORIES, "date", "year", "quarter", "currency")
+_CODE = re.compile(r"0\d+|\d{16,}")
+_QUARTER = re.compile(r"(?:q|qtr|quarter)? ?([1-4])(?:\.0|q)?", re.I)
+
+
+@dataclass
+class Typed:
+    """A typed table, and how each of its columns came about. All are keyed by our names."""
+
+    table: pd.DataFrame
+    cells: Cells
+    headers: dict[str, str] = field(default_factory=dict)
+    readings: dict[str, str] = field(default_factory=dict)
+    numbers: dict[str, Numbers] = field(default_factory=dict)  # those that were spelled out
+    spellings: dict[str, dict[str, str]] = field(default_factory=dict)
+
+
+def typed_table(
+    cells: Cells,
+    wanted: Vocabulary,
+    *,
+    dayfirst: bool | None = None,
+    decimal: str | None = None,
+    categories: Mapping[str, Mapping[str, str]] | None = None,
+) -> Typed:
+    """Name and type a file's columns, and keep its row numbers."""
+    cells = _with_headers(cells, wanted)
+    source = source_of(cells.rows, "the table")
+    headers = [column.header for column in cells.columns]
+    names = wanted.assign(headers, [not c.empty().all() for c in cells.columns], source)
+    cells = records(cells, names)
+    _check_short_rows(cells, names)
+    parsed = {
+        column.header: read_numbers(column, percent=names.get(column.header) not in MONEY)
+        for column in cells.columns
+        if _needs_parsing(column, names.get(column.header))
+    }
+    marks = cells.marks | {mark for numbers in parsed.values() if (mark := numbers.proves())}
+    likely = likely_mark(cells.separator, marks)
+    typed, data = Typed(cells.rows, cells), {}
+    required = {name for group in wanted.required for name in group}
+    for column in cells.columns:
+        ours = names.get(column.header)
+        name = ours or column.header
+        if ours is None and name in names.values():
+            name += "_in_file"  # kept, though another column takes its name
+        if ours and ours not in required and len(cells.rows) and column.empty().all():
+            warn(DataWarning(f"Column {column.header!r} of {source} is empty, and was left out."))
+            continue
+        values: Any
+        if ours in CATEGORIES:
+            mapping = (categories or {}).get(name, {})
+            values, reading, typed.spellings[name] = _categories(column.coded(), name, mapping)
+        elif ours in (*_NAMES, "currency"):
+            column = column.coded()
+            spell = currency_code if ours == "currency" else tidy
+            values, reading = column.labels(list(map(spell, column.values))), "text"
+        elif ours in ("date", "year", "quarter"):
+            values, reading = column, ""  # they depend on each other
+        elif column.header in parsed:
+            numbers = parsed[column.header]
+            values, reading = _numbers(numbers, ours in _NUMERIC, decimal, likely)
+            typed.numbers[name] = numbers
+        else:
+            values, reading = _as_saved(column, ours in _NUMERIC)
+        data[name], typed.headers[name], typed.readings[name] = values, column.header, reading
+    _type_periods(data, typed, dayfirst, "amount" in wanted.usual)
+    arrays = {n: v.array if isinstance(v, pd.Series) else v for n, v in data.items()}
+    typed.table = pd.DataFrame(arrays, index=cells.rows.index, copy=False)
+    typed.table.attrs.update(cells.rows.attrs)
+    return typed
+
+
+def _with_headers(cells: Cells, wanted: Vocabulary) -> Cells:
+    """Give every column a header of its own, and leave out those with no header and no cells."""
+    columns: dict[str, Column] = {}
+    for number, column in enumerate(cells.columns, start=1):
+        if not column.header and column.empty().all():
+            continue
+        header = column.header or f"unnamed_{number}"
+        if header in columns and wanted.name_of(header):
+            raise InputError(
+                f"{source_of(cells.rows, 'The table')} has more than one column named {header!r}. "
+                "Rename or remove the extra ones."
+            )
+        while header in columns:
+            header += f"_{number}"
+        columns[header] = replace(column, header=header, position=number - 1)
+    return replace(cells, columns=list(columns.values()))
+
+
+def _check_short_rows(cells: Cells, names: dict[str, str]) -> None:
+    """A row that ends early may have lost a cell anywhere, or the file may be cut off."""
+    if cells.widths is None:
+        return
+    ends = {column.header: column.position + 1 for column in cells.columns}
+    needed, width = max((ends[header] for header in names), default=0), max(ends.values())
+    refuse_rows(
+        cells.rows,
+        cells.widths < needed,
+        f"There are fewer cells than the header's {width}",
+        "Give every row a cell for each column, and check that the file is complete.",
+    )
+    if (cells.widths < width).any():
+        warn(
+            DataWarning(
+                f"There are fewer cells than the header's {width} in "
+                f"{rows_of(cells.rows, cells.widths < width)}. The last columns were taken as "
+                "empty. Check that no cell is missing before them."
+            )
+        )
+
+
+def _needs_parsing(column: Column, name: str | None) -> bool:
+    if name in _NUMERIC:
+        return column.native is None or column.native.dtype.kind in "bM"
+    if name in _NOT_NUMBERS or column.native is not None:
+        return False
+    sample = [
+        cell for cell in column.values[:: len(column.values) // 50 + 1] if not is_missing(cell)
+    ]
+    return sum(map(is_number, sample)) >= len(sample) / 2 > 0
+
+
+def _numbers(
+    numbers: Numbers, required: bool, decimal: str | None, likely: str | None
+) -> tuple[Any, str]:
+    column = numbers.column
+    if not required and any(isinstance(c, str) and _CODE.fullmatch(c) for c in column.values):
+        return _text(column), "text (codes)"
+    try:
+        mark = numbers.mark(decimal, likely)
+        values = numbers.values(mark)
+    except InputError as error:
+        if required:
+            raise
+        # A column that nobody may need must not stop the reading.
+        if min(numbers.failures().values()) <= len(column.rows) / 4:
+            warn(DataWarning(f"{error} Until then the column is text."))
+        return _text(column), "text"
+    differ = not np.array_equal(numbers.readings["."], numbers.readings[","], equal_nan=True)
+    reading = f"numbers with a {MARK_NAMES[mark]}" if differ else "numbers"
+    return values if required else _whole_if_possible(values), reading
+
+
+def _as_saved(column: Column, required: bool) -> tuple[Any, str]:
+    values = column.native
+    if values is None:
+        words = {str(cell).casefold() for cell in column.values[:7]}
+        if words and words <= {"true", "false"} and len(column.values) < 7:
+            truth = [str(cell).casefold() == "true" for cell in column.values]
+            kind = "boolean" if column.empty().any() else bool
+            return pd.Series(column.spread(truth, None, object)).astype(kind), "true or false"
+        if not column.values:
+            return np.full(len(column.rows), np.nan), "empty"
+        if all(isinstance(cell, dt.date) for cell in column.values):
+            return pd.to_datetime(column.spread(column.values, None, object)).array, "dates"
+        return _text(column), "text"
+    if required:
+        return values.to_numpy(float, na_value=np.nan), "numbers"
+    if values.dtype == float and column.rows.index.name == FILE_ROW:
+        return _whole_if_possible(values.to_numpy()), "numbers"
+    return values, {"b": "true or false", "M": "dates"}.get(values.dtype.kind, "numbers")
+
+
+def _whole_if_possible(values: Array) -> Array:
+    whole = (values == np.floor(values)).all() and (np.abs(values) < 1e15).all()
+    return values.astype(np.int64) if whole else values
+
+
+def _text(column: Column) -> pd.Series:
+    texts = (cell if type(cell) is str else text_of(cell) for cell in column.values)
+    return column.labels([t if t.isascii() else unicodedata.normalize("NFC", t) for t in texts])
+
+
+def _categories(
+    column: Column, name: str, mapping: Mapping[str, str]
+) -> tuple[pd.Series, str, dict[str, str]]:
+    cells = list(map(tidy, column.values))
+    labels = standard_labels(cells, name, mapping)
+    counts = np.bincount(column.codes + 1, minlength=len(cells) + 1)[1:]
+    spellings = {
+        labels[i]: cells[i] for i in sorted(range(len(cells)), key=lambda i: (counts[i], cells[i]))
+    }
+    others = sorted(set(labels) - {*CATEGORIES[name], *mapping.values(), ""})
+    if others:
+        warn(
+            DataWarning(
+                f"Column {column.header!r} of {source_of(column.rows, 'the table')} has categories "
+                f"that are not Basel's, which are kept: {listing(others, 20)}. To rename any, "
+                f'give categories={{"{name}": {{"{others[0]}": "..."}}}} (--categories).'
+            )
+        )
+    basel = len(set(labels).intersection(CATEGORIES[name]))
+    rest = len(set(labels)) - basel
+    reading = f"categories: {basel} of Basel's" + (f" and {rest:,} more" if rest else "")
+    return column.labels(labels), reading, spellings
+
+
+def _type_periods(data: dict[str, Any], typed: Typed, dayfirst: bool | None, losses: bool) -> None:
+    """Type the date, year and quarter, any of which may be written as any other."""
+    found = {name: data[name] for name in ("date", "year", "quarter") if name in data}
+    years: list[Array] = []
+    quarters: Array | None = None
+    for name, column in found.items():
+        if name == "quarter":
+            column = column.coded()
+            simple = [_QUARTER.fullmatch(tidy(cell)) for cell in column.values]
+            if any(simple):
+                column.refuse(
+                    [not m for m in simple], "is not 1 to 4", "Write Q1 to Q4, or 1 to 4."
+                )
+                quarters = column.spread([int(m[1]) for m in simple if m])
+                typed.readings[name] = "quarters"
+                continue
+        order = stated_order(column.header) if dayfirst is None else dayfirst
+        dates = read_dates(column, order, typed.cells.from_1904, serials=name == "date")
+        typed.readings[name] = dates.reading
+        years.insert(0 if name == "year" else len(years), dates.year)
+        if name == "date" and dates.kinds == {"year"}:
+            del data[name]
+            typed.readings[name] = "years, so there is no date"
+        elif name == "date":
+            data[name] = dates.date
+        # A bank table with several dates in a year is quarterly.
+        several = not losses and _repeats_years(data, dates.year, dates.quarter)
+        if name == "quarter" or dates.kinds == {"quarter"} or several:
+            quarters = dates.quarter
+    for other in years[1:]:
+        _compare_years(typed, years[0], other)
+        years[0] = (
+            np.where(np.isnan(years[0]), other, years[0]) if np.isnan(years[0]).any() else years[0]
+        )
+    for name, values in (("year", years[0] if years else None), ("quarter", quarters)):
+        if values is not None:
+            data[name] = whole_numbers(pd.DataFrame({name: values}, copy=False), name)
+
+
+def _repeats_years(data: dict[str, Any], year: Array, quarter: Array) -> bool:
+    periods = pd.DataFrame({"bank": np.asarray(data.get("bank", year)), "year": year, "q": quarter})
+    return bool(periods.drop_duplicates().duplicated(["bank", "year"]).any())
+
+
+def _compare_years(typed: Typed, year: Array, other: Array) -> None:
+    differ = np.abs(year - other) > 0
+    if differ.any():
+        typed.cells = typed.cells.noting(
+            f"The year is not that of the date in {rows_of(typed.cells.rows, differ)}. "
+            "The year column is used."
+        )

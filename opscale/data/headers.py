@@ -1,0 +1,174 @@
+"""Which of a file's headers is which of our columns."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import lru_cache
+
+from opscale.data.cells import tidy
+from opscale.data.units import Header, split_header
+from opscale.errors import DataWarning, InputError, did_you_mean, listing, warn
+
+# Each column's usual headers, without spaces, "of" and units. Those after the bar are vaguer,
+# and count only if the file has none of the others.
+_BANK = (
+    "(bank|firm|institution|company|organi[sz]ation|bhc)(name)?|name(bank|firm|institution)"
+    " | (bank|firm|institution)(id|code)|(legal)?entity(name)?|parent(name|company)?|rssdid"
+)
+_EVENT = "(loss|event|lossevent|occurr?ence|incident|accounting|booking|discovery|settlement)"
+_PERIODS = {
+    "date": f"{_EVENT}?date|date{_EVENT}|date(occurred|discovered)|datum"
+    " | (report|reporting|as)date|period|yearquarter|monthyear(settlement)?|timestamp|datetime",
+    "year": f"{_EVENT}?year|year{_EVENT} | (fiscal|financial|calendar|reporting)year|yr|fy",
+    "quarter": "quarter | qtr",
+}
+_SHARED = {
+    **_PERIODS,
+    "assets": "(total)?(consolidated)?assets?|assets?(total|size)",
+    "currency": "(loss|amount)?(currency|ccy)(code)? | curr",
+}
+_LEVEL = "((level|lvl|l)(1|i))?"
+LOSS_NAMES = {
+    "amount": "(total)?(gross|net)?(operational)?(loss(es)?(amount|amt|value)?|amount|amt)"
+    "|(loss|amount|lossamount)(gross|net)|(amount|value)loss"
+    " | value|severity|(fine|penalty|claim|settlement)(amount)?|gross|net",
+    "threshold": "(loss|reporting|(data)?collection|recording)?threshold(amount)?|truncationpoint",
+    "weight": "(sampling|sample)?weight",
+    "bank": _BANK,
+    "business_line": f"(basel(ii|2)?)?(businessline|linebusiness|bl|lob){_LEVEL}(name|code)?",
+    "event_type": "(basel(ii|2)?)?((loss|risk)?event((type|risk)?category|type)|et)"
+    f"{_LEVEL}(name|code)? | (risk|loss)(type|category){_LEVEL}",
+    **_SHARED,
+}
+BANK_NAMES = {"bank": _BANK + "|name", **_SHARED}
+# Sizes that are money. They take our name only if their header states a unit.
+SIZES = {
+    "revenue": "(total)?revenues?",
+    "gross_income": "grossincome",
+    "net_income": "netincome",
+    "equity": "(total)?(shareholders)?equity",
+    "deposits": "(total)?deposits",
+}
+MONEY = ("amount", "threshold", "assets", *SIZES)
+_DATE_FORMAT = re.compile(r"\b(dd?|mm?)[-/.](?:mm?|dd?)[-/.]yy(?:yy)?|yyyy[-/.]?mm[-/.]?dd", re.I)
+
+
+@lru_cache(maxsize=4096)
+def _split(header: str) -> Header:
+    return split_header(_DATE_FORMAT.sub("", header))
+
+
+def stated_order(header: str) -> bool | None:
+    """Whether a header such as ``Date (dd/mm/yyyy)`` puts the day first."""
+    match = _DATE_FORMAT.search(header)
+    return match[1][0] in "dD" if match and match[1] else None
+
+
+def size_name(header: object) -> str | None:
+    """Our name for a size that is money, whatever its unit."""
+    words = _split(tidy(header)).words
+    return next((name for name, usual in SIZES.items() if re.fullmatch(usual, words)), None)
+
+
+def _same(header: object, other: object) -> bool:
+    return tidy(header).casefold() == tidy(other).casefold()
+
+
+@dataclass(frozen=True)
+class Vocabulary:
+    """The columns to look for in a file.
+
+    ``given`` holds the user's headers, which must be there, and ``shared`` those that apply
+    only if they are. A table has one column from each group of ``required``.
+    """
+
+    usual: Mapping[str, str]
+    required: tuple[tuple[str, ...], ...]
+    given: Mapping[str, str] = field(default_factory=dict)
+    shared: Mapping[str, Sequence[str]] = field(default_factory=dict)
+
+    def name_of(self, header: object) -> str | None:
+        """The column that a cell would be, if it were a header."""
+        if not isinstance(header, str) or len(header) > 200:
+            return None
+        chosen = [*self.given.items(), *((n, h) for n, hs in self.shared.items() for h in hs)]
+        named = (name for name, other in chosen if _same(header, other))
+        return next(named, None) or self._usual(header)[0]
+
+    def suits(self, headers: Sequence[object]) -> bool:
+        """Whether the headers include every required column."""
+        names = {self.name_of(header) for header in headers}
+        return all(names.intersection(group) for group in self.required)
+
+    def _usual(self, header: str) -> tuple[str | None, int]:
+        parts = _split(tidy(header))
+        stated = parts.power is not None or parts.currency is not None
+        for rank in (0, 1):
+            for name, usual in self.usual.items():
+                pattern = [*usual.split(" | "), "(?!)"][rank]
+                if re.fullmatch(pattern, parts.words) and (name in MONEY or not stated):
+                    return name, rank
+        return (size_name(header) if stated and "assets" in self.usual else None), 0
+
+    def assign(self, headers: Sequence[str], filled: Sequence[bool], source: str) -> dict[str, str]:
+        """Our name for each header that has one. Two candidates for a column is a question."""
+        names: dict[str, str] = {}
+        for name, header in self._chosen(headers, source).items():
+            if header in names:
+                raise InputError(
+                    f"Column {header!r} is given as both {names[header]!r} and {name!r}. Give it "
+                    "one name in columns= (--column)."
+                )
+            names[header] = name
+        found: dict[str, list[tuple[bool, int, str]]] = {}
+        for header, has_values in zip(headers, filled, strict=True):
+            usual, rank = self._usual(header)
+            if usual and header not in names and usual not in names.values():
+                found.setdefault(usual, []).append((not has_values, rank, header))
+        for name, ranked in found.items():
+            best = [header for *rank, header in ranked if tuple(rank) == min(ranked)[:2]]
+            if len(best) > 1 and name not in best:
+                raise InputError(
+                    f"{source} has {len(best)} columns that could be {name!r}: {listing(best)}. "
+                    f'Choose one: columns={{"{name}": "{best[0]}"}} (--column "{name}={best[0]}").'
+                )
+            if len(best) > 1 and name == "amount":
+                others = listing(header for header in best if header != name)
+                warn(
+                    DataWarning(
+                        f"The amount is column 'amount' of {source}, and not {others}. To choose "
+                        'another, or to confirm it, give columns={"amount": "..."} (--column).'
+                    )
+                )
+            names[name if name in best else best[0]] = name
+        return names
+
+    def _chosen(self, headers: Sequence[str], source: str) -> dict[str, str]:
+        chosen: dict[str, str] = {}
+        for name, wanted in self.shared.items():
+            present = list(dict.fromkeys(h for w in wanted for h in matching(w, headers)))
+            if len(present) > 1 and name not in self.given:
+                raise InputError(
+                    f"{source} has {listing(present)}, which are all given as {name!r}. Keep one "
+                    "in columns= (--column)."
+                )
+            chosen |= {name: present[0]} if present else {}
+        for name, header in self.given.items():
+            present = matching(header, headers)
+            if len(present) != 1:
+                swapped = name in headers and str(header) in self.usual
+                raise InputError(
+                    f"There is no column {header!r} in {source}, which has {listing(headers, 30)}."
+                    + ("" if swapped else did_you_mean(header, headers))
+                    + " Give our name and then the file's, as in "
+                    'columns={"amount": "Gross"} (--column amount=Gross).'
+                )
+            chosen[name] = present[0]
+        return chosen
+
+
+def matching(wanted: object, headers: Sequence[str]) -> list[str]:
+    """The headers that the user means, whatever their case and line breaks."""
+    return [h for h in headers if h == wanted] or [h for h in headers if _same(h, wanted)]

@@ -1,0 +1,105 @@
+"""Where the table starts: its header, among titles, group names and units."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from opscale.data.amounts import is_number
+from opscale.data.cells import tidy
+from opscale.data.headers import MONEY, Vocabulary
+from opscale.data.units import split_header
+from opscale.errors import InputError
+
+HEAD = 100  # the header is among this many rows that are not empty
+_OTHER_UNIT = re.compile(r"[(\[].*[)\]]|[-%#]|[dmy]{1,4}([-/.][dmy]{1,4})*|units?|text|date|years?")
+
+
+class Rank(NamedTuple):
+    """How much a row looks like the header."""
+
+    worded: bool
+    suits: bool  # it has the required columns
+    known: int
+    filled: int
+
+
+@dataclass(frozen=True)
+class Layout:
+    """A table's headers, with "" for none, and the number of rows before its data."""
+
+    headers: list[str]
+    header_row: int
+    start: int
+    titles: tuple[str, ...]
+    rank: Rank
+
+    def notes(self) -> list[str]:
+        """What was passed over."""
+        notes = []
+        if self.titles:
+            shown = "; ".join(repr(title[:80]) for title in self.titles[:3])
+            notes.append(f"The header is on row {self.header_row + 1}, below {shown}.")
+        if self.start > self.header_row + 1:
+            notes.append(f"Row {self.start} gives the columns' units.")
+        return notes
+
+
+def find_layout(head: Sequence[Sequence[Any]], wanted: Vocabulary) -> Layout | None:
+    """Find the header among a file's first rows, or None if they are empty."""
+    rows: dict[int, list[str]] = {}
+    for number, cells in enumerate(head):
+        if any(row := [tidy(cell) for cell in cells]):
+            rows[number] = row
+        if len(rows) == HEAD:
+            break
+    if not rows:
+        return None
+    ranks: dict[int, Rank] = {}
+    data = 0
+    for number, row in rows.items():
+        filled = [cell for cell in row if cell]
+        names = {wanted.name_of(cell) for cell in filled} - {None}
+        is_text = not any(map(is_number, filled))
+        if is_text or len(names) > 1 or not ranks:
+            ranks[number] = Rank(
+                is_text or len(names) > 1, wanted.suits(filled), len(names), len(filled)
+            )
+        # Below a few full rows of data, a row of words is data too.
+        data += not is_text and len(filled) >= max(3, max(ranks.values()).filled)
+        if data > 2:
+            break
+    at = max(ranks, key=lambda number: ranks[number])
+    headers, above = rows[at], rows.get(at - 1, [])
+    if sum(map(bool, above)) > 1 and not any(map(is_number, above)):
+        # A header merged over two rows has its text in the upper one.
+        headers = [cell or (above[i] if i < len(above) else "") for i, cell in enumerate(headers)]
+    units = rows.get(at + 1, [])
+    has_units = _gives_units(units, headers, wanted)
+    if has_units:
+        for i, unit in enumerate(units[: len(headers)]):
+            if _is_money_unit(unit) and headers[i]:
+                headers[i] += f" ({unit.strip('()[]')})"
+    titles = tuple(" ".join(filter(None, row)) for number, row in rows.items() if number < at)
+    return Layout(headers, at, at + 1 + has_units, titles, ranks[at])
+
+
+def _is_money_unit(cell: str) -> bool:
+    parts = split_header(f"({cell})")
+    return not parts.words and bool(parts.power or parts.currency or parts.unclear)
+
+
+def _gives_units(row: list[str], headers: list[str], wanted: Vocabulary) -> bool:
+    money = [c for c, h in zip(row, headers, strict=False) if wanted.name_of(h) in MONEY]
+    if any(is_number(cell) and not re.fullmatch(r"\D*000\D*", cell) for cell in row):
+        return False
+    return any(map(_is_money_unit, money)) and all(
+        not cell or _is_money_unit(cell) or _OTHER_UNIT.fullmatch(cell.casefold()) for cell in row
+    )
+
+
+def refuse_empty(source: str) -> InputError:
+    """The error for a file with nothing in it."""
+    return InputError(f"{source} is empty. Export it again, with a header and a row per record.")

@@ -1,0 +1,185 @@
+"""Rows that are not records: empty ones, repeated headers, totals and footnotes."""
+
+from __future__ import annotations
+
+import re
+from typing import Any
+
+import numpy as np
+
+from opscale._typing import Array
+from opscale.data.amounts import is_missing, is_number, read_numbers
+from opscale.data.cells import Cells, Column, tidy
+from opscale.data.checks import rows_of
+from opscale.errors import DataWarning, warn
+
+_WORD = (
+    r"(?:(?:grand|sub|overall)[- ]?)?(?:totals?|sum)|summe|gesamt(?:summe)?|tota(?:al|le|lt)|summa"
+    r"|total général|итого|合计|合計"
+)
+_EXACT = re.compile(rf"\W*(?:{_WORD})\W*", re.I)
+_LOOSE = re.compile(
+    rf"\W*(?:(?:{_WORD})\b.*|.*\b(?:{_WORD})|average|mean|count|m(?:ax|in))\W*", re.I
+)
+_FOOTNOTE = re.compile(
+    r"[*#©`(\[]|(?:source|note|end|generated|exported|confidential)|\S+( \S+){4}", re.I
+)
+_IDENTITY = ("bank", "date", "year", "business_line", "event_type")
+_TAIL = 50
+
+
+def records(cells: Cells, names: dict[str, str]) -> Cells:
+    """Leave out the rows that hold no record, and say which they were."""
+    filled = np.zeros(len(cells.rows), np.int16)
+    for column in cells.columns:
+        filled += ~column.empty()
+    blank = filled == 0
+    if blank.any():
+        cells = cells.noting(f"Passed over as empty: {rows_of(cells.rows, blank)}.")
+    repeats = _repeated_headers(cells)
+    if repeats.any():
+        cells = cells.noting(
+            f"Passed over as repeats of the header: {rows_of(cells.rows, repeats)}."
+        )
+    cells, filled = cells.only(~(blank | repeats)), filled[~(blank | repeats)]
+    main = next(
+        (c for n in ("amount", "assets") for c in cells.columns if names.get(c.header) == n), None
+    )
+    notes = _footnotes(cells, filled)
+    cells = _without(cells, notes, "a note below the table")
+    return _without(cells, _totals(cells, names, main) if main else {}, "a total")
+
+
+def _without(cells: Cells, found: dict[int, str], what: str) -> Cells:
+    if not found:
+        return cells
+    mask, labels = _marked(cells, found)
+    warn(DataWarning(f"Left out as {what}: {rows_of(cells.rows, mask, labels)}."))
+    return cells.only(~mask)
+
+
+def _marked(cells: Cells, found: dict[int, str]) -> tuple[Array, Array]:
+    mask, labels = np.zeros(len(cells.rows), bool), np.full(len(cells.rows), None)
+    mask[list(found)], labels[list(found)] = True, list(found.values())
+    return mask, labels
+
+
+def _repeated_headers(cells: Cells) -> Array:
+    named = [column for column in cells.columns if column.header]
+    mask = np.full(len(cells.rows), bool(named) and all(c.native is None for c in named))
+    for column in sorted(named, key=lambda column: len(column.values)):
+        if mask.any():
+            same = [tidy(cell) == column.header for cell in column.values]
+            mask &= column.spread(same, False, bool)
+    return mask
+
+
+def _row(cells: Cells, position: int) -> list[tuple[Column, Any]]:
+    found = ((column, column.cell(position)) for column in cells.columns)
+    return [(column, cell) for column, cell in found if cell is not None and not is_missing(cell)]
+
+
+def _footnotes(cells: Cells, filled: Array) -> dict[int, str]:
+    """The last rows, from the first that reads as a note, if each is a single text."""
+    lone = {}
+    for position in range(len(filled) - 1, max(len(filled) - _TAIL, 0), -1):
+        row = _row(cells, position) if filled[position] == 1 else []
+        if not row or not isinstance(row[0][1], str) or is_number(row[0][1]):
+            break
+        lone[position] = row[0][1]
+    numbers = cells.rows.index
+    starts = [
+        position
+        for position, text in lone.items()
+        if _FOOTNOTE.match(text)
+        or _EXACT.fullmatch(text)
+        or (numbers.dtype.kind == "i" and numbers[position] - numbers[position - 1] > 1)
+    ]
+    return {p: text for p, text in lone.items() if starts and p >= min(starts)}
+
+
+def _labelled(cells: Cells) -> dict[int, tuple[Column, str]]:
+    """The rows with a cell such as "Total" or "Retail Banking Total"."""
+    found: dict[int, tuple[Column, str]] = {}
+    for column in cells.columns:
+        if column.native is not None:
+            continue
+        # Subtotals are named after groups, of which a column of free text has none.
+        codes = range(len(column.values)) if len(column.values) < 5000 else column.codes[-_TAIL:]
+        texts = {code: column.values[code] for code in codes if code >= 0}
+        hits = [
+            c
+            for c, t in texts.items()
+            if isinstance(t, str) and len(t) < 80 and _LOOSE.fullmatch(t)
+        ]
+        if hits:
+            positions = np.flatnonzero(np.isin(column.codes, hits))
+            # A label on most rows is a value, such as the loss type "Total loss".
+            if len(positions) <= max(len(column.codes) / 2, 1):
+                found |= {int(p): (column, texts[column.codes[p]]) for p in positions[-5000:]}
+    return found
+
+
+def _totals(cells: Cells, names: dict[str, str], main: Column) -> dict[int, str]:
+    last = len(cells.rows) - 1
+    identity = [column for column in cells.columns if names.get(column.header) in _IDENTITY]
+    labelled = _labelled(cells)
+    unlabelled = last > 1 and bool(identity) and all(c.cell(last) is None for c in identity)
+    if not labelled and not unlabelled:
+        return {}
+    sums = _Sums(main, list(labelled))
+    totals, doubtful = {}, {}
+    if unlabelled and last not in labelled and sums.match(last):
+        totals[last] = str(main.cell(last))
+    for position, (where, label) in labelled.items():
+        others = [(c, cell) for c, cell in _row(cells, position) if c is not where]
+        exact = bool(_EXACT.fullmatch(label))
+        # A record says who or when, or has some other text. So does the oil company Total.
+        bare = not any(
+            any(c is i for i in identity)
+            or not (is_number(cell) or names.get(c.header) == "currency")
+            for c, cell in others
+        )
+        gaps = any(c is not where or names[c.header] in ("date", "year") for c in identity)
+        if (bare and (gaps or (exact and position == last))) or (
+            (bare or exact) and sums.match(position)
+        ):
+            totals[position] = label
+        elif exact and (bare or any(where is i for i in identity)):
+            doubtful[position] = label
+    if doubtful:
+        warn(
+            DataWarning(
+                f"Kept as data, though labelled like a total: "
+                f"{rows_of(cells.rows, *_marked(cells, doubtful))}. Remove any that is one."
+            )
+        )
+    return totals
+
+
+class _Sums:
+    """Tells whether a row is the sum of those above it, or of those since the last label."""
+
+    def __init__(self, column: Column, labelled: list[int]) -> None:
+        if column.native is not None and column.native.dtype.kind in "iuf":
+            readings = [column.native.to_numpy(float, na_value=np.nan)]
+        else:
+            numbers = read_numbers(column)
+            readings = [numbers.column.spread(values) for values in numbers.readings.values()]
+        self.labelled = np.sort(np.array([-1, *labelled]))
+        self.readings = [np.where(np.isfinite(values), values, 0) for values in readings]
+        self.running = []
+        for values in self.readings:
+            counted = values.copy()
+            counted[labelled] = 0
+            self.running.append(np.append(0, counted.cumsum()))
+
+    def match(self, position: int) -> bool:
+        since = self.labelled[np.searchsorted(self.labelled, position) - 1] + 1
+        return any(
+            abs(running[position] - running[start] - values[position])
+            < 1e-4 * abs(values[position])
+            for values, running in zip(self.readings, self.running, strict=True)
+            for start in (0, since)
+            if position - start > 1
+        )
