@@ -24,7 +24,7 @@ from opscale.errors import InputError, TailWarning, collect, listing, warn
 from opscale.estimation.resampling import seed_sequence
 from opscale.estimation.summary import money
 
-_FAR = 20  # a capital this many times the largest loss rests on the model, not on the data
+_FAR = 10  # a capital this many times the largest loss rests on the model, not on the data
 
 
 def calculate(

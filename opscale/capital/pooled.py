@@ -24,7 +24,9 @@ _LEAST_FOR_AN_EFFECT = 30
 def fitted(losses: Losses, family: str, threshold: float) -> tuple[severity.Distribution, bool]:
     """A family's law from the threshold up, and whether its fit has an interior optimum."""
     fit = severity.fit(losses.table(), family)
-    return Parametric(FAMILIES[family], fit._eta, threshold), fit.converged and not fit.at_boundary
+    return Parametric(
+        FAMILIES[family], list(fit._eta), threshold
+    ), fit.converged and not fit.at_boundary
 
 
 def pooled_laws(

@@ -5,6 +5,7 @@ from __future__ import annotations
 import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -90,10 +91,11 @@ class SourceComparison(Result):
                 f"{error:.0%} {name}"
                 for name, error in self.table["simulation_error"].dropna().items()
             )
-            fixed = not any(rate.variance for rate in scaled._plan.rates.values())
+            drawn = any(rate.variance for rate in scaled._plan.rates.values())
+            rates = "drawn anew" if drawn else "taken as known"
             notes.append(
                 "Each replicate resamples the internal losses and the external banks, and repeats "
-                f"the scaling and the severities; the frequencies are {'fixed' if fixed else 'drawn anew'}. "
+                f"the scaling and the severities; the frequencies are {rates}. "
                 "An interval allows for that, and not for a wrong model: unscaled losses can give "
                 "a narrow interval around the wrong figure."
             )
@@ -214,6 +216,17 @@ class _Scaling:
         more = {"internal": internal} if self.tuned else {}
         return fit.scale(self.external, self.target, self.banks, **more)
 
+    def rescale(self, fit: Any, internal: pd.DataFrame | None) -> pd.DataFrame:
+        """`scale` for a replicate, without repeating the checks, which take most of the time."""
+        if type(fit).scale is not ScalingFit.scale:
+            return self.scale(fit, internal)
+        return fit._scale(*self._checked)
+
+    @cached_property
+    def _checked(self) -> tuple[pd.DataFrame, Any]:
+        table = self.fit._prepared(self.external, self.banks)
+        return table, self.fit._target(self.target, table)
+
 
 def _calculated(
     scaling: _Scaling, tables: Mapping[str, pd.DataFrame | None], options: dict[str, Any]
@@ -228,7 +241,7 @@ def _calculated(
         if internal is None and table is None:
             notes[name] = "There are no internal losses."
             continue
-        own = options | {"by": by}
+        own: dict[str, Any] = options | {"by": by}
         if isinstance(severity, str) and severity == "model":
             model = {"fit": scaling.fit, "target": scaling.target}
             own |= model if name == "scaled" else {"severity": "pooled", "sparse": "pooled"}
@@ -280,8 +293,8 @@ class _Replicate:
             found = pd.Index(refitter.units.names).get_indexer(units.names)
             places = found if (found >= 0).all() else None
         elif "bank" not in scaling.external and "bank" not in fit._losses:
-            amounts = (np.sort(table["amount"]) for table in (scaling.external, fit._losses))
-            places = np.arange(len(units.names)) if np.array_equal(*amounts) else None
+            ours, fitted = (np.sort(table["amount"]) for table in (scaling.external, fit._losses))
+            places = np.arange(len(units.names)) if np.array_equal(ours, fitted) else None
         if "bank" in scaling.external and len(units.names) < FEW_BANKS:
             warn(
                 InferenceWarning(
@@ -311,7 +324,7 @@ class _Replicate:
             if name == "scaled":
                 if fit is None:
                     return np.nan
-                other = Losses.of(self.scaling.scale(fit, internal), other.cell)
+                other = Losses.of(self.scaling.rescale(fit, internal), other.cell)
                 model = {cell: law(fit) for cell, law in self.laws.items()}
             other = other.take(rows) if len(other) else other
             # The sources model the same cells in the same order, but may number them differently.

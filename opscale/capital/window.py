@@ -108,7 +108,11 @@ def _days(value: Any) -> tuple[pd.Timestamp, pd.Timestamp]:
     if isinstance(value, str) and value.isdigit():
         value = int(value)
     try:
-        if isinstance(value, int | float | np.number) and value % 1 == 0 and 1700 < value < 2250:
+        if (
+            isinstance(value, int | float | np.number)
+            and float(value).is_integer()
+            and 1700 < value < 2250
+        ):
             return pd.Timestamp(int(value), 1, 1), pd.Timestamp(int(value) + 1, 1, 1)
         # Any other way to write a date could be read day first or month first.
         day = datetime.date.fromisoformat(value) if isinstance(value, str) else value
