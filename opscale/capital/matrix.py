@@ -20,7 +20,7 @@ from opscale.capital.risk import Risk, warn_of_infinite_mean
 from opscale.capital.rules import Choice
 from opscale.capital.scenarios import Scenario
 from opscale.capital.totals import Portfolio
-from opscale.errors import InputError, TailWarning, collect, listing, warn
+from opscale.errors import InputError, ModelWarning, TailWarning, collect, listing, warn
 from opscale.estimation.resampling import seed_sequence
 from opscale.estimation.summary import money
 
@@ -211,6 +211,14 @@ def _doubt(result: Capital) -> None:
                 f"The capital of {money(result.capital)} is {money(result.capital / largest)} "
                 "times the largest loss in the data, so it rests on the shape assumed for the "
                 "tail. Compare other severities before you rely on it."
+            )
+        )
+    wanted = plan.recipe.severity
+    if wanted != "pooled" and not table["rule"].str.startswith(wanted).any():
+        warn(
+            ModelWarning(
+                f"No cell got the {wanted!r} severity that was asked for. See the reasons in "
+                ".cells, and try fewer cells (by) or a higher threshold."
             )
         )
     if (table["rule"] == "mixture").any():

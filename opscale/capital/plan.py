@@ -74,6 +74,9 @@ def make_plan(
     """Check the arguments of `calculate`."""
     tables = [None if table is None else check_losses(table) for table in (internal, scaled)]
     internal, scaled = tables
+    if internal is None and scaled is None and isinstance(frequency, str) and scenarios:
+        # The scenarios are the whole model, and bring their own frequencies.
+        by, frequency = choose_columns(by, tables, scenarios, severity), {}
     by = choose_columns(by, tables, frequency, severity)
     if threshold is not None:
         threshold = check_number("threshold", threshold, 0, closed=True)

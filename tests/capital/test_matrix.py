@@ -8,7 +8,7 @@ from scipy import stats
 import opscale as ops
 from opscale import severity
 from opscale.capital import Copula, Scenario, calculate, compound, fit_frequency
-from opscale.errors import DataWarning, ExtrapolationWarning, TailWarning
+from opscale.errors import DataWarning, ExtrapolationWarning, ModelWarning, TailWarning
 
 WINDOW, THRESHOLD = (2017, 2024), 1e5
 BUSY, THIN, OTHER = "Retail Banking", "Asset Management", "Retail Brokerage"
@@ -211,6 +211,19 @@ def test_expert_scenarios_replace_a_severity_and_can_add_a_cell():
     assert result.cells["rule"].tolist() == ["expert lognormal"] * 2
     expected = compound(0.5, views[BUSY].distribution()).value_at_risk()
     assert result.cells.loc[BUSY, "value_at_risk"] == pytest.approx(expected)
+
+
+def test_scenarios_alone_are_a_model():
+    view = Scenario(1, 50, frequency=2)
+    expected = compound(2, view.distribution()).value_at_risk()
+    assert calculate(None, scenarios={BUSY: view}).capital == expected
+
+
+def test_a_severity_that_no_cell_could_take_is_flagged():
+    internal = pd.concat([sample(BUSY, 8, 0), sample(THIN, 8, 1)])
+    with pytest.warns(ModelWarning, match="No cell got the 'splice'"):
+        result = calculate(internal, window=WINDOW, severity="splice")
+    assert result.cells["reason"].str.contains("no cell has enough internal losses").all()
 
 
 def test_an_older_loss_keeps_a_cell_that_is_now_empty():
