@@ -6,6 +6,7 @@ import numpy as np
 
 from opscale.capital.cells import Losses
 from opscale.errors import InputError
+from opscale.estimation.summary import money
 from opscale.severity import (
     Distribution,
     Empirical,
@@ -58,7 +59,7 @@ def weighted_mixture(
     parts = [(low, 1 - above), (own, above * weight), (other, above * (1 - weight))]
     parts = [(losses, share) for losses, share in parts if len(losses) and share]
     law = Mixture([smoothed(losses) for losses, _ in parts], [share for _, share in parts])
-    where = f" from {floor:,.6g} up" if floor > threshold else ""
+    where = f" from {money(floor)} up" if floor > threshold else ""
     return law, f"{len(own):,} internal (weight {weight:.2f}) and {len(other):,} external{where}"
 
 
@@ -81,7 +82,7 @@ def pareto_tail(losses: Losses, cutoff: float | None) -> tuple[Distribution, flo
     beyond = int((losses.amount > cutoff).sum())
     if beyond < LEAST_IN_TAIL // 2:
         raise InputError(
-            f"Only {beyond} losses lie above {cutoff:,.6g}, which is too few for a GPD tail. "
+            f"Only {beyond} losses lie above {money(cutoff)}, which is too few for a GPD tail. "
             'Lower tail_threshold, add scaled losses, or use severity="pooled".'
         )
     return peaks_over_threshold(losses.table(), cutoff).distribution, cutoff, beyond

@@ -169,7 +169,7 @@ class _Data:
         available = len(losses) // 2 if cutoff is None else (losses.amount > cutoff).sum()
         own = recipe.tail == "own" and available >= LEAST_IN_TAIL
         tail, cutoff, beyond = pareto_tail(losses, cutoff) if own else self._pooled_tail
-        how = f"{body.reason}; GPD on {beyond:,} losses above {cutoff:,.6g}"
+        how = f"{body.reason}; GPD on {beyond:,} losses above {money(cutoff)}"
         how += ", since the cell has too few of its own" if recipe.tail == "own" and not own else ""
         share = float(body.law.sf(cutoff))
         if not share:
