@@ -2,6 +2,8 @@
 
 Each run simulates markets of 200 banks and about 3,700 losses above 1m, with a target a fifth of
 the median size that has about 300 losses. The cases marked as further get a quarter of the runs.
+
+With --small it runs hard cases instead: small, weighted or clustered lognormal samples.
 """
 
 import argparse
@@ -14,6 +16,7 @@ from scipy import special
 import opscale as ops
 from opscale.estimation.resampling import run_all
 from opscale.validation import thesis_comparison
+from opscale.validation.distances import TITLES
 
 ALPHA = 0.05
 REPORTING = (4e6, 0.8)
@@ -53,7 +56,7 @@ def one_run(replicates, seed, run):
             check = ops.compare(scaled, internal, replicates=replicates, seed=rng, **options)
         except ops.InputError:
             # With a handful of internal losses, a large error can leave nothing to compare.
-            found[table, case] = np.zeros(4)
+            found[table, case] = np.zeros(len(TITLES))
             return None
         found[table, case] = check.tests["pvalue"].to_numpy() <= ALPHA
         return check
@@ -96,21 +99,52 @@ def one_run(replicates, seed, run):
     return found
 
 
+def small_run(replicates, seed, run):
+    rng = np.random.default_rng([seed, run])
+
+    def losses(n, mu=0.0, **columns):
+        return pd.DataFrame({"amount": rng.lognormal(mu, 1, n), **columns})
+
+    def reported(n):
+        table = losses(8 * n)
+        chance = 0.1 + 0.9 * special.expit(2 * np.log(table["amount"]))
+        return table.assign(weight=1 / chance)[rng.random(8 * n) < chance].head(n)
+
+    banks, heavy = rng.integers(25, size=600), losses(300)
+    heavy.loc[heavy["amount"] > np.exp(special.ndtri(0.97)), "amount"] *= 20
+    cases = {
+        ("size", "1,200 against 100 losses"): (losses(1200), losses(100)),
+        ("size", "Reporting weights, 400 against 100"): (reported(400), losses(100)),
+        ("size", "Reporting weights, 25 against 300"): (reported(25), losses(300)),
+        ("size", "25 banks with strong effects, 600 against 300"): (
+            losses(600, rng.normal(0, 0.4, 25)[banks], bank=banks),
+            losses(300, rng.normal(0, 0.4, 300)),
+        ),
+        ("power", "The top 3% of 300 are twenty times larger"): (losses(600), heavy),
+    }
+    return {
+        case: ops.compare(*tables, replicates=replicates, seed=rng).tests["pvalue"].to_numpy()
+        <= ALPHA
+        for case, tables in cases.items()
+    }
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=2000)
     parser.add_argument("--replicates", type=int, default=199)
     parser.add_argument("--workers", type=int, default=1)
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--small", action="store_true")
     args = parser.parse_args()
-    task = partial(one_run, args.replicates, args.seed)
+    task = partial(small_run if args.small else one_run, args.replicates, args.seed)
     runs = pd.DataFrame(run_all(task, range(args.runs), workers=args.workers, progress="Runs"))
 
     def column(table, case):
         return np.array(runs[table, case].dropna().tolist(), dtype=float)
 
     for table, title in (("size", "A perfect scaling"), ("power", "A wrong scaling")):
-        print(f"\n| {title} | Runs | KS rejects | AD2 | AU2 | W2 |\n{'| --- ' * 6}|")
+        print(f"\n| {title} | Runs | {' | '.join(TITLES)} |\n{'| --- ' * (2 + len(TITLES))}|")
         cases = [case for kind, case in runs.columns if kind == table]
         for case in sorted(cases, key=lambda case: case.startswith("Further")):
             rejected = column(table, case)

@@ -79,7 +79,7 @@ class Comparison(Result):
 
     @property
     def tests(self) -> pd.DataFrame:
-        """All four statistics, with ``pvalue`` and ``pvalue_se``, from the same resamples."""
+        """Every statistic, with ``pvalue`` and ``pvalue_se``, from the same resamples."""
         return self._tests.copy()
 
     @cached_property
@@ -181,7 +181,7 @@ class Comparison(Result):
         return comparison_plot(self._experiment, self._unscaled, kind)
 
     def summary(self) -> Summary:
-        """The verdict, the four tests and the quantile ratios."""
+        """The verdict, the tests and the quantile ratios."""
         run = self._experiment
         facts: dict[str, Any] = {
             "Verdict": self.verdict,

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -18,6 +20,7 @@ from opscale.errors import InferenceWarning, InputError, OpscaleWarning, collect
 from opscale.estimation.covariance import FEW_BANKS
 from opscale.estimation.resampling import run_all
 from opscale.scaling.base import ScalingFit, ScalingModel
+from opscale.scaling.location_scale import LocationScale
 from opscale.severity.sample import Sample
 from opscale.validation.ranking import NO_SCALING, Leaderboard
 from opscale.validation.samples import named_columns
@@ -83,7 +86,8 @@ def leaderboard(
         done = iter(run_all(task, jobs, workers=workers, progress="Held-out banks"))
         outcomes = {name: [next(done) for _ in folds] for name in methods}
         for name, own in outcomes.items():
-            _report(name, own)
+            _report_failures(name, own)
+        _pass_on_warnings(outcomes)
         if len(scored) < FEW_BANKS:
             warn(
                 InferenceWarning(
@@ -127,8 +131,12 @@ def _checked(models: Any, size: list[str]) -> dict[str, Model]:
         if not isinstance(model, ScalingModel):
             raise InputError(
                 f"The method {name!r} is a {type(model).__name__}. Give a mapping of names to "
-                'unfitted scaling regressions, such as {"default": TruncatedRegression("log('
-                "assets)\")}. A method that needs the target's own losses cannot be held out."
+                'unfitted models, such as {"default": TruncatedRegression("log(assets)")}.'
+            )
+        if isinstance(model, LocationScale):
+            raise InputError(
+                f"The method {name!r} scales by the target's own losses, so they cannot be held "
+                "out. Leave it out of the leaderboard."
             )
         if not set(size) & set(model._columns()):
             raise InputError(
@@ -249,8 +257,7 @@ def _score(forecast: Sample, held: pd.DataFrame) -> tuple[Array, Array]:
     return scores, extended
 
 
-def _report(name: str, outcomes: list[_Outcome]) -> None:
-    """Pass on what went wrong in a method's folds, once for each kind of trouble."""
+def _report_failures(name: str, outcomes: list[_Outcome]) -> None:
     errors = [outcome.error for outcome in outcomes if outcome.error]
     if len(errors) == len(outcomes):
         raise InputError(f"The method {name!r} failed in every fold. {errors[0]}")
@@ -261,7 +268,17 @@ def _report(name: str, outcomes: list[_Outcome]) -> None:
                 f"{len(outcomes)} folds. {errors[0]}"
             )
         )
-    first = [{type(w): w for w in reversed(outcome.warnings)} for outcome in outcomes]
-    for kind in dict.fromkeys(kind for found in first for kind in found):
-        seen = [found[kind] for found in first if kind in found]
-        warn(kind(f"{name}, in {len(seen)} of {len(outcomes)} folds: {seen[0]}"))
+
+
+def _pass_on_warnings(outcomes: dict[str, list[_Outcome]]) -> None:
+    """Give each warning of the refits once, however many methods and folds raised it."""
+    found: dict[str, tuple[OpscaleWarning, Counter[str]]] = {}
+    for name, own in outcomes.items():
+        for outcome in own:
+            # Warnings that differ only in their figures are one.
+            distinct = {re.sub(r"-?[\d.,]+", "", str(w)): w for w in outcome.warnings}
+            for key, warning in distinct.items():
+                found.setdefault(key, (warning, Counter()))[1][name] += 1
+    for warning, counts in found.values():
+        where = ", ".join(f"{name!r} in {n} of {len(outcomes[name])}" for name, n in counts.items())
+        warn(type(warning)(f"{warning} (From the refits of {where} folds.)"))

@@ -8,16 +8,24 @@ import pandas as pd
 from opscale.data.banks import bank_names
 from opscale.errors import InferenceWarning, listing, warn
 from opscale.scaling.base import ScalingFit
+from opscale.scaling.location_scale import LocationScale
 
 # A method that uses the internal losses leaves its name under this key of the table's attrs.
-TUNED = "tuned_on_internal"
+_TUNED = "tuned_on_internal"
 _FEWEST_REPEATS = 3
+
+
+def tuned_method(scaled: pd.DataFrame, fit: ScalingFit | None) -> str:
+    """The name of the method, if it scaled the losses by looking at internal ones."""
+    if fit is not None and isinstance(fit.model, LocationScale):
+        return LocationScale.__name__
+    return str(scaled.attrs.get(_TUNED, ""))
 
 
 def warn_of_leakage(scaled: pd.DataFrame, internal: pd.DataFrame, fit: ScalingFit | None) -> bool:
     """Warn if the test is not independent of the scaling, and say whether it is not."""
     doubts = []
-    if method := scaled.attrs.get(TUNED):
+    if method := tuned_method(scaled, fit):
         doubts.append(
             f"{method} was tuned on internal losses and forces the scaled ones to agree with "
             "them, so passing this test is no evidence for it. Test it on internal losses that "

@@ -34,7 +34,7 @@ class Null:
     Attributes
     ----------
     statistics : ndarray
-        The four distances of each draw.
+        The distances of each draw.
     sampling, systematic : ndarray
         Some of the gaps, on a thinner grid, in two parts: what shrinks with more losses, and
         what comes from the banks and the coefficients.
@@ -69,7 +69,8 @@ def simulate(
             )
         )
     systematic = [*_between_banks(pair, pair.scaled), *extra]
-    wanted = np.arange(1, _KEPT_POINTS + 1) / _KEPT_POINTS - 1e-9
+    far_tail = 1 - 0.7 ** np.arange(1, 8) / _KEPT_POINTS
+    wanted = np.r_[np.arange(1, _KEPT_POINTS + 1) / _KEPT_POINTS, far_tail] - 1e-9
     kept = np.arange(len(pair.grid))
     if len(kept) > _KEPT_POINTS:
         kept = np.unique(np.searchsorted(pair.levels, wanted))
@@ -219,7 +220,7 @@ def _between_banks(pair: Pair, side: Side) -> list[Noise]:
         return []
     excess = np.sqrt(1 - alone / together)
     noise = _Multiplier.of(pair, side, banks, side.cells, side.bins, excess * steps)
-    return [studentised(noise, max(1 / (shares @ shares) - 1, _FEWEST_DF))]
+    return [studentised(noise, max(1 / float(shares @ shares) - 1, _FEWEST_DF))]
 
 
 def studentised(noise: Noise, df: float) -> Noise:

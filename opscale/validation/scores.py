@@ -28,9 +28,9 @@ def ranked_probability_score(
         The scores, and whether each amount lies below where the scaled losses reach.
     """
     y = np.log(amounts)
-    kept = forecast.take(forecast.amounts >= threshold * (1 - SLACK))
-    if not len(kept):
+    if forecast.amounts[-1] < threshold * (1 - SLACK):
         return y - np.log(threshold), np.ones(len(y), dtype=bool)
+    kept = forecast.take(forecast.amounts >= threshold * (1 - SLACK))
     anchor = _anchor(kept, threshold)
     knots, survival, variance = _product_limit(kept.take(kept.amounts >= anchor * (1 - SLACK)))
     if anchor > threshold * (1 + SLACK) and threshold > 0:

@@ -17,7 +17,7 @@ from opscale.scaling.base import ScalingFit
 from opscale.validation.coefficients import Source, coefficient_noise, find_source, has_covariance
 from opscale.validation.comparison import Comparison
 from opscale.validation.distances import TITLES, distances
-from opscale.validation.leakage import TUNED, warn_of_leakage
+from opscale.validation.leakage import tuned_method, warn_of_leakage
 from opscale.validation.null import simulate
 from opscale.validation.pairing import pair_up
 from opscale.validation.power import Experiment
@@ -56,9 +56,9 @@ def compare(
         coefficients, and checks that the target's losses were not in it.
     unscaled : pandas.DataFrame, optional
         The table that was given to ``fit.scale``, if it has rows that were not fitted.
-    statistic : {"KS", "AD2", "AU2", "W2"}
-        The one that decides the verdict: Kolmogorov-Smirnov, Anderson-Darling, its upper-tail
-        half, or Cramér-von Mises. All four are reported.
+    statistic : {"KS", "AD2", "AU2", "W2", "AD2up"}
+        The one that decides the verdict: Kolmogorov-Smirnov, Anderson-Darling, its upper half,
+        Cramér-von Mises, or the form that stresses the far tail. All are reported.
     floor : float, optional
         By default, the threshold that leaves the test most data.
     match : "auto", bool, str or sequence of str
@@ -146,17 +146,18 @@ class Data:
         """Check the tables, number their cells, and warn if the test is not independent."""
         scaled, internal = checked_tables(scaled, internal)
         if fit is not None and not isinstance(fit, ScalingFit):
-            if not (TUNED in scaled.attrs and hasattr(fit, "scale")):
-                raise InputError(
-                    f"fit must be a fitted scaling model, not {type(fit).__name__}. Pass what "
-                    "model.fit(losses) returned."
-                )
-            fit = None  # no coefficients stand between a tuned method and the internal losses
+            raise InputError(
+                f"fit must be a fitted scaling model, not {type(fit).__name__}. Pass what "
+                "model.fit(losses) returned."
+            )
         if fit is None and unscaled is not None:
             raise InputError("unscaled= is used only with fit=. Pass the fit too, or neither.")
         matched = [name for name in matched_columns(match, scaled, internal) if name not in by]
         codes, cells = cell_codes([*by, *matched], scaled, internal)
-        source = find_source(fit, scaled, unscaled) if fit and has_covariance(fit) else None
+        source = None
+        # A tuned method's errors are those of the internal losses themselves, and add nothing.
+        if fit is not None and not tuned_method(scaled, fit) and has_covariance(fit):
+            source = find_source(fit, scaled, unscaled)
         sides = Losses.of(scaled, codes[0]), Losses.of(internal, codes[1])
         leaked = warn_of_leakage(scaled, internal, fit)
         return cls(scaled, *sides, cells, matched, source, leaked)
