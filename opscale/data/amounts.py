@@ -17,7 +17,7 @@ import pandas as pd
 from opscale._typing import Array
 from opscale.data.cells import Column, tidy
 from opscale.data.checks import source_of
-from opscale.data.units import CURRENCIES, POWERS
+from opscale.data.units import CURRENCIES, POWERS, settle_sign
 from opscale.errors import InputError
 
 MISSING = frozenset(
@@ -225,8 +225,8 @@ def _dress(before: str, after: str) -> _Dress | None:
             power = POWERS.get(token, -2)
         else:
             return None
-    if len(currencies) > 1:
-        currencies.discard("$")  # $100 CAD
+    if len(currencies) > 1:  # $100 CAD
+        currencies = {settle_sign(sign, max(currencies)) for sign in currencies}
     if len(signs) > 1 or len(currencies) > 1:
         return None
     return _Dress(signs[0] if signs else 1, power, next(iter(currencies), None))

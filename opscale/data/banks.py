@@ -228,6 +228,8 @@ def _join(table: pd.DataFrame, banks: pd.DataFrame, columns: list[str]) -> pd.Da
         values = banks[name].iloc[positions].set_axis(table.index)
         if name not in table:
             table[name] = values
+            if currency := banks.attrs.get("currencies", {}).get(name):
+                table.attrs["currencies"] = {**table.attrs.get("currencies", {}), name: currency}
         elif "original_amount" not in table and _differ(table[name], values):
             # A scaled table is exempt: its covariates are the target's by design.
             warn(

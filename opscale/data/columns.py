@@ -98,6 +98,12 @@ def typed_table(
         else:
             values, reading = _as_saved(column, ours in _NUMERIC)
         data[name], typed.headers[name], typed.readings[name] = values, column.header, reading
+    for name in sorted(set(categories or ()) - set(typed.spellings)):
+        warn(
+            DataWarning(
+                f"{source} has no column {name!r} for categories= (--categories) to rename."
+            )
+        )
     _type_periods(data, typed, dayfirst, "amount" in wanted.usual)
     arrays = {n: v.array if isinstance(v, pd.Series) else v for n, v in data.items()}
     typed.table = pd.DataFrame(arrays, index=cells.rows.index, copy=False)
@@ -247,6 +253,10 @@ def _type_periods(data: dict[str, Any], typed: Typed, dayfirst: bool | None, los
                 quarters = column.spread([int(m[1]) for m in simple if m])
                 typed.readings[name] = "quarters"
                 continue
+        if name == "year" and (counted := _counted_years(column)) is not None:
+            years.insert(0, counted)
+            typed.readings[name] = "numbered years"
+            continue
         order = stated_order(column.header) if dayfirst is None else dayfirst
         dates = read_dates(column, order, typed.cells.from_1904, serials=name == "date")
         typed.readings[name] = dates.reading
@@ -267,7 +277,24 @@ def _type_periods(data: dict[str, Any], typed: Typed, dayfirst: bool | None, los
         )
     for name, values in (("year", years[0] if years else None), ("quarter", quarters)):
         if values is not None:
-            data[name] = whole_numbers(pd.DataFrame({name: values}, copy=False), name)
+            data[name] = whole_numbers(typed.cells.rows.assign(**{name: values}), name)
+
+
+def _counted_years(column: Column) -> Array | None:
+    """Years such as 1, 2 and 3, or 18 and 19, as they are."""
+    if (
+        column.native is None
+        or column.native.dtype.kind not in "iuf"
+        or not column.native.max() < 100
+    ):
+        return None
+    warn(
+        DataWarning(
+            f"The years in column {column.header!r} have no century, and are used as they are. "
+            "If they are calendar years, write them with four digits."
+        )
+    )
+    return column.native.to_numpy(float, na_value=np.nan)
 
 
 def _repeats_years(data: dict[str, Any], year: Array, quarter: Array) -> bool:

@@ -40,7 +40,7 @@ _MONTHS = {
 }
 _TIME = re.compile(
     r"(?:t|,? (?:at )?|(?<=[a-z]{3}\d{4}):)\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)?"
-    r"[-+: \d]*[a-z ]{0,7}(?:[-+][\d:]+)?$"
+    r"[-+: \d]*[a-z. ]{0,9}(?:[-+][\d:]+)?$"
 )
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\b")
 _PART = re.compile(r"\d+|[^\W\d_]+|[^-/.,' ]")

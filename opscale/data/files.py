@@ -118,5 +118,6 @@ def _frame_cells(frame: pd.DataFrame, wanted: Vocabulary, name: str | None, note
     if levels:
         frame = frame.reset_index(levels)
     rows = rows_named(frame.index, name)
+    rows.attrs.update({k: v for k, v in frame.attrs.items() if k in ("currencies", "price_year")})
     columns = [Column.of(tidy(h), rows, frame.iloc[:, i]) for i, h in enumerate(frame.columns)]
     return Cells(rows, columns, (note,))

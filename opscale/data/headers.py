@@ -30,6 +30,8 @@ _SHARED = {
     "currency": "(loss|amount)?(currency|ccy)(code)? | curr",
 }
 _LEVEL = "((level|lvl|l)(1|i))?"
+_LINE = f"(basel(ii|2)?)?(businessline|linebusiness|bl|lob){_LEVEL}"
+_TYPE = f"(basel(ii|2)?)?((loss|risk)?event((type|risk)?category|type)|et){_LEVEL}"
 LOSS_NAMES = {
     "amount": "(total)?(gross|net)?(operational)?(loss(es)?(amount|amt|value)?|amount|amt)"
     "|(loss|amount|lossamount)(gross|net)|(amount|value)loss"
@@ -37,9 +39,8 @@ LOSS_NAMES = {
     "threshold": "(loss|reporting|(data)?collection|recording)?threshold(amount)?|truncationpoint",
     "weight": "(sampling|sample)?weight",
     "bank": _BANK,
-    "business_line": f"(basel(ii|2)?)?(businessline|linebusiness|bl|lob){_LEVEL}(name|code)?",
-    "event_type": "(basel(ii|2)?)?((loss|risk)?event((type|risk)?category|type)|et)"
-    f"{_LEVEL}(name|code)? | (risk|loss)(type|category){_LEVEL}",
+    "business_line": f"{_LINE}(name)? | {_LINE}code",
+    "event_type": f"{_TYPE}(name)? | {_TYPE}code|(basel)?(risk|loss)(type|category){_LEVEL}",
     **_SHARED,
 }
 BANK_NAMES = {"bank": _BANK + "|name", **_SHARED}

@@ -221,6 +221,20 @@ def currency_of(table: pd.DataFrame, column: str, otherwise: str | None) -> pd.S
     return stated.get("amount" if "amount" in table else "assets", otherwise)
 
 
+def refuse_different_currencies(*tables: pd.DataFrame) -> None:
+    """Refuse loss tables that are to be compared or pooled, but state different currencies."""
+    stated: dict[str, str] = {}
+    for table in tables:
+        found = currency_of(table, "amount", None)
+        for cell in pd.Series(found, dtype=object).dropna().iloc[:1]:
+            stated.setdefault(settle_sign(currency_code(cell)), source_of(table, "a table"))
+    if len(stated) > 1:
+        raise InputError(
+            f"The losses are in {' and '.join(f'{c} ({s})' for c, s in stated.items())}. Convert "
+            "them to one currency with to_currency= and rates= (--to-currency, --rates)."
+        )
+
+
 def converted(
     table: pd.DataFrame, rates: Rates, currency: str | None, sizes: Iterable[str]
 ) -> pd.DataFrame:

@@ -134,9 +134,10 @@ def find_currencies(typed: Typed, currency: str | None, main: str) -> None:
     for name in sorted(_stating(typed), key=lambda name: name != main):
         in_header = split_header(typed.headers[name]).currency
         code = in_header and settle_sign(in_header, hint)
-        if name == main and code and len(listed) and (table["currency"].dropna() != code).any():
+        differs = code and len(listed) and (table["currency"].dropna() != code).any()
+        if name == main and differs and "original_currency" not in table:
             # Vendors give the amount converted, beside the currency that it was paid in.
-            table.rename(columns={"currency": "original_currency"}, inplace=True)
+            table.columns = ["original_currency" if n == "currency" else n for n in table]
             for facts in (typed.headers, typed.readings):
                 facts["original_currency"] = facts.pop("currency")
             typed.readings["original_currency"] = f"text, since the {main} is in {code}"

@@ -152,6 +152,10 @@ def read_banks(
     return load_banks(source, **vars(options) | money).table.reset_index(drop=True)
 
 
+class OtherTableError(InputError):
+    """The file lacks the column that would make it the kind of table that was asked for."""
+
+
 @dataclass(frozen=True, eq=False)
 class Reading:
     """A table that is labelled by its file's row numbers, and how it was read."""
@@ -280,7 +284,10 @@ def _typed(
         as_saved = pd.DataFrame(columns=[column.header for column in typed.cells.columns])
         as_saved.attrs = typed.table.attrs
         meant = [h for h in wanted.shared.get(required[0][0], ()) if did_you_mean(h, as_saved)]
-        require_columns(as_saved, [*meant, required[0][0]], "the table")
+        try:
+            require_columns(as_saved, [*meant, required[0][0]], "the table")
+        except InputError as error:
+            raise OtherTableError(str(error)) from None
     main = "amount" if "amount" in usual else "assets"
     apply_units(typed, given.unit, main)
     find_currencies(typed, code_option("currency", given.currency), main)

@@ -126,6 +126,7 @@ def _totals(cells: Cells, names: dict[str, str], main: Column) -> dict[int, str]
     labelled = _labelled(cells)
     unlabelled = last > 1 and bool(identity) and all(c.cell(last) is None for c in identity)
     if not labelled and not unlabelled:
+        _question_bare_sum(cells, main)
         return {}
     sums = _Sums(main, list(labelled))
     totals, doubtful = {}, {}
@@ -155,6 +156,18 @@ def _totals(cells: Cells, names: dict[str, str], main: Column) -> dict[int, str]
             )
         )
     return totals
+
+
+def _question_bare_sum(cells: Cells, main: Column) -> None:
+    """In a file of amounts alone, nothing but its value marks a total."""
+    last = len(cells.rows) - 1
+    if last > 2 and len(_row(cells, last)) == 1 and _Sums(main, []).match(last):
+        rows = rows_of(cells.rows, np.arange(last + 1) == last)
+        warn(
+            DataWarning(
+                f"The amount is the sum of those above in {rows}. If it is a total, remove it."
+            )
+        )
 
 
 class _Sums:

@@ -55,10 +55,9 @@ _FILLERS = frozenset({"in", "of", "x", "en"})
 
 @dataclass(frozen=True)
 class Header:
-    """A header taken apart: its other words, those outside brackets, and its unit."""
+    """A header taken apart: its words, run together, and its unit."""
 
     words: str
-    outside: str
     power: int | None = None
     currency: str | None = None
     unclear: str | None = None
@@ -67,7 +66,7 @@ class Header:
 def split_header(text: object) -> Header:
     """Find the multiple and the currency in a header such as ``Loss Amount ($M)``."""
     tokens = _tokens(tidy(text))
-    words, outside, powers, currencies, unclear, depth = [], [], [], [], None, 0
+    words, powers, currencies, unclear, depth = [], [], [], None, 0
     for i, token in enumerate(tokens):
         if token in "([" or token in ")]":
             depth = depth + 1 if token in "([" else max(depth - 1, 0)
@@ -79,13 +78,11 @@ def split_header(text: object) -> Header:
             unclear = token
         elif token not in _FILLERS:
             words.append(token)
-            outside += [] if depth else [token]
     if len(powers) > 1:
         powers, unclear = [], tidy(text)
     currencies.sort(key=_SHARED.__contains__)
     return Header(
         "".join(words),
-        "".join(outside),
         next(iter(powers), None),
         next(iter(currencies), None),
         unclear,

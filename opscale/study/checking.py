@@ -17,7 +17,13 @@ from opscale.data.doubts import doubts, faults, similar_banks
 from opscale.data.files import Source
 from opscale.data.lookups import Lookup
 from opscale.data.matching import match_banks
-from opscale.data.reading import Reading, load_banks, require_shared_used, unchecked_losses
+from opscale.data.reading import (
+    OtherTableError,
+    Reading,
+    load_banks,
+    require_shared_used,
+    unchecked_losses,
+)
 from opscale.data.table import check_losses, drop_rules
 from opscale.errors import DroppedRowsWarning, InputError, OpscaleWarning, collect
 
@@ -80,39 +86,34 @@ def check_file(
         raise InputError(
             "Aliases and dropping unmatched losses need a bank table (banks=, --banks)."
         )
+    start = source.tell() if hasattr(source, "tell") else None
     try:
         with collect(quiet=True) as warned:
             reading = unchecked_losses(source, threshold, **options)
-    except InputError as error:
-        if not str(error).startswith("There is no column 'amount'"):
-            raise
+    except OtherTableError as error:
         for_losses = [threshold, banks, rules or None, *map(options.get, _LOSSES_ONLY)]
         if any(option is not None for option in for_losses):
             raise
+        if hasattr(source, "seek"):
+            source.seek(start or 0)
         return _check_banks(source, options, error)
     sections, readings = [_columns(reading), _categories(reading)], [reading]
     with collect(quiet=True) as later:
         table = _dropped(reading.table, rules)
         wrong = faults(table)
-        usable = table[table["amount"] >= table.get("threshold", 0)]
-        usable = usable[usable["amount"] > 0]
-        wrong += (
-            _refusal(check_losses, usable if len(usable) and wrong else table)
-            if len(usable) or not wrong
-            else []
-        )
-        if "threshold" in table and not (table["threshold"] >= 0).all():
-            wrong += _refusal(check_losses, table[~(table["threshold"] >= 0)].assign(amount=1.0))
-        if banks is not None and len(usable):
+        # The other rows may have further faults, which check_losses names.
+        below = table["amount"] < table.get("threshold", 0)
+        rest = table[(table["amount"] > 0) & ~below]
+        refused = _refusal(check_losses, rest) if len(rest) or not wrong else []
+        if banks is not None and len(rest):
             readings.append(load_banks(banks, shared_columns=shared))
-            match = match_banks(usable, readings[1].table, aliases=aliases)
+            known = readings[1].table
+            match = match_banks(rest, known, aliases=aliases)
             sections.append(_section(f"Banks in {readings[1].source}", repr(match).splitlines()))
-            wrong += _refusal(
-                join_banks, match.losses, readings[1].table, drop_unmatched=drop_unmatched
-            )
+            refused = _refusal(join_banks, match.losses, known, drop_unmatched=drop_unmatched)
     require_shared_used(shared, readings)
     head = _head(reading, "loss table", _loss_facts(table))
-    return _result([head, *sections], list(dict.fromkeys(wrong)), [*warned, *later], doubts(table))
+    return _result([head, *sections], wrong + refused, [*warned, *later], doubts(table))
 
 
 def _check_banks(source: Source, options: dict[str, Any], no_amount: InputError) -> FileCheck:
@@ -121,6 +122,8 @@ def _check_banks(source: Source, options: dict[str, Any], no_amount: InputError)
     try:
         with collect(quiet=True):
             reading = load_banks(source, **options)
+    except OtherTableError:
+        raise no_amount from None
     except InputError as error:
         raise InputError(f"{no_amount}\nIf it is a bank table: {error}") from error
     require_shared_used(options.get("shared_columns"), [reading])
