@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _CUTOFFS, _FEWEST = 30, 15
-_BAND = 3.0  # standard errors; wide, since each cutoff is compared with many higher ones
+_BAND = 2.0  # standard errors
 _CONFIRMING = 0.5  # a cutoff is confirmed only by one that leaves at most this share of its losses
 
 
@@ -133,16 +133,17 @@ def _row(sample: Sample, cutoff: float) -> dict[str, Any]:
 
 
 def _lowest_stable(shapes: Array, sizes: Array) -> tuple[int, bool]:
-    """The first cutoff that no higher one contradicts, and whether that could be put to the test.
+    """The first cutoff that no higher one contradicts, or else the least contradicted.
 
     If the GPD holds from a cutoff, the shape from a higher one differs from its shape with the
     variance ``(1 + shape) ** 2 * (1 / n_higher - 1 / n)``.
     """
-    usable = np.flatnonzero(np.isfinite(shapes))
+    usable, worst = np.flatnonzero(np.isfinite(shapes)), np.full(len(shapes), np.inf)
     for at in usable:
         # Small samples' shapes are far from normal, and close neighbours' differences are lumpy.
         higher = usable[(sizes[usable] <= 0.8 * sizes[at]) & (sizes[usable] >= 25)]
-        errors = max(1 + shapes[at], 0.5) * np.sqrt(1 / sizes[higher] - 1 / sizes[at])
-        if (np.abs(shapes[higher] - shapes[at]) <= _BAND * errors).all():
-            return int(at), bool((sizes[higher] <= _CONFIRMING * sizes[at]).any())
-    return 0, False
+        if (sizes[higher] <= _CONFIRMING * sizes[at]).any():
+            errors = max(1 + shapes[at], 0.5) * np.sqrt(1 / sizes[higher] - 1 / sizes[at])
+            worst[at] = np.max(np.abs(shapes[higher] - shapes[at]) / errors)
+    stable = worst <= _BAND
+    return int(np.argmax(stable) if stable.any() else np.argmin(worst)), bool(stable.any())

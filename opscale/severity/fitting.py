@@ -204,9 +204,9 @@ def warn_of_optimum(result: SeverityFit) -> None:
         warn(
             IdentificationWarning(
                 f"The {result.family} fit has no interior optimum: it keeps improving toward a "
-                f"boundary, and was stopped at {reached}.{limit} The law of the recorded losses "
-                "can be used, but not the parameters or the mass below the threshold. Choose "
-                "another family."
+                f"boundary, and was stopped at {reached}.{limit} Its parameters and its mass below "
+                "the threshold mean nothing, even if plot() shows a good fit. Choose another "
+                "family."
             )
         )
     elif not result.converged:
@@ -228,7 +228,9 @@ def warn_of_optimum(result: SeverityFit) -> None:
 
 def warn_of_mean(result: SeverityFit) -> None:
     """Warn if the fitted mean is infinite."""
-    if not result._family.finite_mean(*result._eta):
+    # Near a Pareto limit, a mean that exists in theory can be beyond the range of numbers.
+    overflows = result.at_boundary and result.distribution.mean() == np.inf
+    if overflows or not result._family.finite_mean(*result._eta):
         warn(
             TailWarning(
                 f"The fitted {result.family} has an infinite mean, so expected loss and shortfall "

@@ -19,6 +19,8 @@ from opscale.severity.family import Family
 from opscale.severity.sample import Sample
 
 _REACH = 25.0  # a shape that has moved this far in logs is at its limit
+_MOST_TRIALS = 400  # of the objective; an interior maximum takes a few dozen
+_DEEPEST = -1e4  # the log of the mass above the threshold
 _FLAT = 1e-5  # less curvature means a standard error of hundreds, in logs
 
 
@@ -99,18 +101,21 @@ def climb(objective: Objective, starts: Sequence[Array], name: str) -> Optimum:
 
 
 def _climb_from(objective: Objective, start: Array) -> Optimum:
-    latest, heights = [0.0], []
+    values: list[float] = []
+    path: list[tuple[float, Array]] = []
 
     def watched(x: Array) -> tuple[float, Array, Array]:
         result = objective(x)
-        latest[0] = result[0]
+        values.append(result[0])
         return result
 
     def ran_off(x: Array) -> bool:
-        heights.append((latest[0], x))
-        before, then = heights[max(0, len(heights) - 4)]
-        level = len(heights) > 3 and latest[0] - before < 1e-5 and np.abs(x - then).max() > 0.05
-        return bool(level or np.abs(x - start)[1:].max(initial=0) > _REACH)
+        path.append((values[-1], x))
+        before, then = path[max(0, len(path) - 4)]
+        # Long steps that gain nothing follow a ridge to its end.
+        level = len(path) > 3 and values[-1] - before < 1e-5 and np.abs(x - then).max() > 0.05
+        far = np.abs(x - start)[1:].max(initial=0) > _REACH
+        return bool(level or far or len(values) > _MOST_TRIALS)
 
     found = maximise(watched, start, give_up=ran_off)
     return replace(found, converged=found.converged and is_curved(found.hessian))
@@ -130,7 +135,14 @@ def maximum_of(likelihood: Likelihood, starts: Sequence[Array], name: str) -> So
 
 def maximum_likelihood(problem: Problem) -> Solution:
     """Maximise the truncated likelihood."""
-    return maximum_of(problem.likelihood(), problem.starts(), problem.family.name)
+    family = problem.family
+    found = maximum_of(problem.likelihood(), problem.starts(), family.name)
+    with np.errstate(all="ignore"):
+        above = family.above(problem.t[:1], *family.from_search(*found.x))[0]
+    # So far along the ridge to the Pareto limit, rounding can pass for a maximum.
+    if len(found.x) > 1 and above < _DEEPEST:
+        return replace(found, converged=False, at_boundary=True)
+    return found
 
 
 def jacobian(function: Callable[..., Sequence[Any]], x: Array) -> Array:

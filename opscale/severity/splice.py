@@ -72,6 +72,18 @@ class Splice(Distribution):
         result[beyond] = np.maximum(self._tail.isf(chances), self._cutoff)
         return result
 
+    def _rvs(self, count: int, rng: np.random.Generator) -> Array:
+        if self._within < 0.2:
+            return super()._rvs(count, rng)
+        # Drawing the body by rejection spares its quantiles, which a mixture has to search for.
+        draws, beyond = np.empty(count), rng.random(count) < self._share
+        draws[beyond] = self._isf(np.log(self._share) - rng.standard_exponential(beyond.sum()))
+        waiting = np.flatnonzero(~beyond)
+        while len(waiting):
+            draws[waiting] = self._body.rvs(size=len(waiting), random_state=rng)
+            waiting = waiting[draws[waiting] > self._cutoff]
+        return draws
+
     def mean(self) -> float:
         """The mean, which may be infinite."""
         excess = self._tail.mean() - limited_mean(self._tail, self._cutoff)(np.array(self._cutoff))

@@ -21,6 +21,8 @@ from opscale.scaling.distributional import DistributionalFit
 from opscale.scaling.gamlss_fit import GAMLSSFit
 from opscale.scaling.power_law_fit import PowerLawFit
 from opscale.scaling.refitting import Refitter
+from opscale.scaling.truncated_fit import TruncatedRegressionFit
+from opscale.scaling.truncated_likelihood import Rows
 from opscale.selection.heckman_checks import MILLS
 
 
@@ -77,11 +79,19 @@ class _DistributionNull:
     def __call__(self, logq: Array, weights: Array, rng: np.random.Generator) -> Array | None:
         amounts = self._amounts_at(logq[self.ranks])
         table = self.fit._losses.assign(amount=amounts, weight=weights[self.ranks])
-        values = self.refitter.guarded(self.refitter.on_rows, table, np.arange(len(table)))
+        values = self.refitter.guarded(self._refit, table)
         if np.isnan(values).any():
             return None
         refitted = replace(self.fit._with_values(values), _losses=table)._log_exceedance()
         return refitted[np.argsort(self.ranks)]
+
+    def _refit(self, table: pd.DataFrame) -> Array | None:
+        if not isinstance(self.fit, TruncatedRegressionFit):
+            return self.refitter.on_rows(table, np.arange(len(table)))
+        # The sample came from this fit, so one climb from it replaces a search from many starts.
+        rows, form = Rows.of(table, self.refitter.matrices), self.fit._form
+        maximum = rows.climb(form, rows.likelihood(form).point(self.fit._coefficients.values))
+        return np.hstack(maximum.coefficients) if maximum.converged else None
 
     def _amounts_at(self, logq: Array) -> Array:
         fit = self.fit

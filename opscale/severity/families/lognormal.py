@@ -28,10 +28,11 @@ class Lognormal(LocationSpread):
 
     def to_search(self, *eta: Any) -> tuple[Any, ...]:
         # Toward the Pareto limit the location over the variance settles, at minus the index.
-        return eta[0] * np.exp(-2 * eta[1]), eta[1]
+        # The added tenth keeps this coordinate in standard deviations when those are tiny.
+        return eta[0] / np.exp(eta[1]) / (np.exp(eta[1]) + 0.1), eta[1]
 
     def from_search(self, *x: Any) -> tuple[Any, ...]:
-        return x[0] * np.exp(2 * x[1]), x[1]
+        return x[0] * np.exp(x[1]) * (np.exp(x[1]) + 0.1), x[1]
 
     def noise_logpdf(self, z: Any) -> Any:
         return -0.5 * np.square(z) - 0.5 * np.log(2 * np.pi)
