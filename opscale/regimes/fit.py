@@ -182,14 +182,16 @@ class RegimeFit(RegressionFit):
         top.plot(at, self.series.to_numpy(), "o-", color=BLUE, markersize=3, linewidth=1)
         top.step(at, self.means[labels], where="mid", color=RED, lw=1, label="Mean of the regime")
         name = _SERIES.get(self.series.name, self.series.name)
-        top.set(ylabel=literal(name), title=self._title())
+        top.set(ylabel=literal(name))
+        figure.suptitle(self._title())
+        others = [colour for colour in COLOURS if colour != ORANGE]
         for i, name in list(enumerate(self.names))[len(self.names) == 2 :]:
-            colour = COLOURS[i % len(COLOURS)]
+            colour = ORANGE if name == "high" else others[i % len(others)]
             bottom.plot(at, self._smoothed[:, i], color=colour, label=f"{name.capitalize()} regime")
         bottom.set(ylabel="Smoothed probability", ylim=(-0.03, 1.03))
         shown = self._periods()
         for ax in (top, bottom):
-            ax.legend(frameon=False)
+            ax.legend(frameon=False, ncols=4, loc="lower left", bbox_to_anchor=(0, 0.98))
             ax.set_xlim(-0.5, len(at) - 0.5)
             ax.xaxis.set_major_locator(MaxNLocator(8, integer=True, steps=[1, 2, 4, 8, 10]))
             ax.xaxis.set_major_formatter(
