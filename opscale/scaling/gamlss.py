@@ -147,8 +147,8 @@ class GAMLSS(ScalingModel[GAMLSSFit]):
         keep : mapping, optional
             Terms that are always in, such as ``{"scale": ["log(assets)"]}``.
         repeat : bool, default True
-            Repeat the four stages until nothing changes. The paper's single round misses a term
-            of the scale that shows only once the shape has its terms.
+            After the paper's single round, go on until nothing changes, and also try each term in
+            both equations at once. One round misses a term that moves the two in opposite ways.
 
         Returns
         -------

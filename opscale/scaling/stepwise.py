@@ -37,6 +37,8 @@ from opscale.scaling.gamlss_fit import GAMLSSFit
 from opscale.scaling.gamlss_likelihood import Response
 
 _STAGES = (("add", "scale"), ("add", "shape"), ("drop", "scale"), ("drop", "shape"))
+# A term that raises the shape as much as it lowers the scale hardly shows in either alone.
+_JOINT = ("add", "both")
 _TEST = ("action", "equation", "term", "df", "statistic", "design_effect")
 _TRIAL = ("step", "round", *_TEST, "pvalue", "llf", "aic", "bic", "converged", "taken")
 
@@ -99,6 +101,9 @@ class _Candidate:
     columns: tuple[int, ...]
 
 
+Terms = dict[str, list[_Candidate]]
+
+
 def _spelled(factor: Any) -> str:
     if factor.eval_method.value == "lookup":
         return quote(factor.expr)
@@ -133,7 +138,7 @@ class _Search:
         sample: Sample,
         response: Response,
         errors: Errors,
-        chosen: dict[str, list[_Candidate]],
+        chosen: Terms,
         hurdle: Callable[[int], float],
     ) -> None:
         self.matrices, self.response, self.errors = sample.matrices, response, errors
@@ -145,18 +150,16 @@ class _Search:
         }
         self.current = response.maximise([self._block(name, chosen[name]) for name in chosen])
         self.trials: list[dict[str, Any]] = []
-        self.rounds = self.steps = 0
+        self.steps = 0
 
-    def run(self, free: dict[str, list[_Candidate]], repeat: bool) -> None:
+    def run(self, free: Terms, repeat: bool) -> None:
         """Go through the stages once, or until a round ends where an earlier one did."""
-        ends, settled = [self._state()], set()
+        ends, settled = [], set()
         while True:
-            self.rounds += 1
-            for action, name in _STAGES:
-                while (action, name, self._state()) not in settled:
-                    movable = _movable(action, self.chosen[name], free[name])
-                    if not self._step(action, name, movable):
-                        settled.add((action, name, self._state()))
+            for stage in (_JOINT, *_STAGES) if ends else _STAGES:
+                while (stage, self._state()) not in settled:
+                    if not self._step(*stage, self._moves(*stage, free), len(ends) + 1):
+                        settled.add((stage, self._state()))
             if not repeat or self._state() in ends:
                 return
             ends.append(self._state())
@@ -164,30 +167,38 @@ class _Search:
     def _state(self) -> tuple[frozenset[_Candidate], ...]:
         return tuple(map(frozenset, self.chosen.values()))
 
-    def _step(self, action: str, equation: str, movable: list[_Candidate]) -> bool:
-        self.steps += bool(movable)
-        side, near = list(self.chosen).index(equation), self.current.predictors
-        inside, blocks = self.chosen[equation], list(self.current.likelihood.blocks)
-        covariances = self._covariances(self.current) if action == "drop" and movable else None
-        best, margin, sign = None, 0.0, 1 if action == "add" else -1
-        for candidate in movable:
-            terms = [c for c in inside if c != candidate] + [candidate] * (action == "add")
-            blocks[side] = self._block(equation, terms)
+    def _moves(self, action: str, equation: str, free: Terms) -> list[dict[str, _Candidate]]:
+        """Each way to change the model by one term, with the equations that it changes."""
+        if equation != "both":
+            return [{equation: c} for c in _movable(action, self.chosen[equation], free[equation])]
+        scale, shape = (_movable(action, self.chosen[name], free[name]) for name in self.chosen)
+        return [{"scale": a, "shape": b} for a in scale for b in shape if a.name == b.name]
+
+    def _step(
+        self, action: str, equation: str, moves: list[dict[str, _Candidate]], lap: int
+    ) -> bool:
+        """Try every move, and take the best if it pays."""
+        self.steps += bool(moves)
+        adding, near = action == "add", self.current.predictors
+        covariances = self._covariances(self.current) if moves and not adding else None
+        best, margin, sign = None, 0.0, 1 if adding else -1
+        for move in moves:
+            terms, blocks = dict(self.chosen), list(self.current.likelihood.blocks)
+            for name, candidate in move.items():
+                terms[name] = [c for c in terms[name] if c != candidate] + [candidate] * adding
+                blocks[list(terms).index(name)] = self._block(name, terms[name])
             trial = self.response.maximise(blocks, near)
-            statistic = max(0.0, 2 * sign * (trial.llf - self.current.llf))
-            df, effect = len(candidate.columns), np.nan
-            if statistic > self.hurdle(df):
-                larger, members = (trial, terms) if action == "add" else (self.current, inside)
-                first = larger.likelihood.parts[side].start
-                at = [first + _columns(members).index(i) for i in candidate.columns]
-                effect = _design_effect(covariances or self._covariances(larger), at)
+            at = _positions(move, terms if adding else self.chosen)
+            statistic, effect = max(0.0, 2 * sign * (trial.llf - self.current.llf)), np.nan
+            if statistic > self.hurdle(len(at)):
+                effect = _design_effect(self._covariances(trial) if adding else covariances, at)
                 statistic /= effect
-            row = self._record(trial, (action, equation, candidate.name, df, statistic, effect))
-            gain = sign * (statistic - self.hurdle(df))
+            test = (action, equation, candidate.name, len(at), statistic, effect)
+            row, gain = self._record(lap, trial, test), sign * (statistic - self.hurdle(len(at)))
             if gain > margin and (trial.converged or not self.current.converged):
                 best, margin = (row, terms, trial), gain
         if best is not None:
-            row, self.chosen[equation], self.current = best
+            row, self.chosen, self.current = best
             row["taken"] = True
         return best is not None
 
@@ -204,18 +215,24 @@ class _Search:
         return Errors("classical").of(maximum), self.errors.of(maximum)
 
     def _record(
-        self, trial: Maximum, test: tuple[str, str, str, int, float, float]
+        self, lap: int, trial: Maximum, test: tuple[str, str, str, int, float, float]
     ) -> dict[str, Any]:
         llf, size = trial.llf + self.response.offset, trial.likelihood.size
         criteria = [size * penalty - 2 * llf for penalty in (2, np.log(len(self.response.v)))]
         pvalue = special.chdtrc(test[3], test[4])
-        values = (self.steps, self.rounds, *test, pvalue, llf, *criteria, trial.converged, False)
+        values = (self.steps, lap, *test, pvalue, llf, *criteria, trial.converged, False)
         self.trials.append(dict(zip(_TRIAL, values, strict=True)))
         return self.trials[-1]
 
 
 def _columns(terms: list[_Candidate]) -> list[int]:
     return [0, *(i for candidate in terms for i in candidate.columns)]
+
+
+def _positions(move: Mapping[str, _Candidate], terms: Terms) -> list[int]:
+    """Where a move's columns are among the coefficients of a model that has them."""
+    columns = [(name, i) for name in terms for i in _columns(terms[name])]
+    return [columns.index((name, i)) for name in move for i in move[name].columns]
 
 
 def _movable(action: str, inside: list[_Candidate], free: list[_Candidate]) -> list[_Candidate]:
@@ -263,7 +280,7 @@ def _kept(names: Sequence[str], candidates: list[_Candidate]) -> list[_Candidate
     return [c for c in candidates if c.name in names or c.term in names]
 
 
-def _chosen_model(model: GAMLSS, sample: Sample, chosen: dict[str, list[_Candidate]]) -> GAMLSS:
+def _chosen_model(model: GAMLSS, sample: Sample, chosen: Terms) -> GAMLSS:
     """The model with just the chosen terms in its formulas, and their other columns omitted."""
     formulas, omit, categorical = {}, {}, set()
     for name, design in sample.designs.items():

@@ -44,6 +44,16 @@ def test_the_planted_terms_are_found_among_twenty():
     assert found.trace.query("action == 'drop'")["term"].tolist() == ["x17"]
 
 
+def test_a_term_that_shows_in_neither_equation_alone_enters_both():
+    rng = np.random.default_rng(4)
+    x = rng.normal(size=3000)
+    losses, model = table(rng, 0.12 * x, -0.1 * x, x=x), GAMLSS("x", "x")
+    assert model.stepwise(losses, repeat=False).selected == {"scale": (), "shape": ()}
+    found = model.stepwise(losses)
+    assert found.trace[["equation", "df"]].to_numpy().tolist() == [["both", 2]]
+    assert found.trace["llf"].item() == pytest.approx(model.fit(losses).llf)
+
+
 def test_by_factor_the_trials_are_the_fits_of_those_models(losses):
     found = GAMLSS(FULL, FULL).stepwise(losses)
     assert (found.model.scale, found.model.shape) == ("log(assets) + line", "region")
