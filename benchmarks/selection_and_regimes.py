@@ -100,9 +100,12 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=200)
     parser.add_argument("--workers", type=int, default=1)
+    parser.add_argument("--only", choices=[study.__name__ for study in STUDIES.values()])
     options = parser.parse_args()
     run = partial(replicate, count=options.runs, workers=options.workers)
     for seed, (title, study) in enumerate(STUDIES.items()):
+        if options.only not in (None, study.__name__):
+            continue
         runs = pd.DataFrame(run(study, seed=seed)).astype(float)
         print(f"\n{title}\n\n| Measure | Mean | Simulation error |\n| --- | --- | --- |")
         for name, values in runs.items():
