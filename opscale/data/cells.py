@@ -121,7 +121,7 @@ class Cells:
     rows: pd.DataFrame
     columns: list[Column]
     notes: tuple[str, ...] = ()
-    titles: tuple[str, ...] = ()  # the lines above the header
+    titles: tuple[str, ...] = ()  # the lines of text above and below the table
     separator: str | None = None
     marks: frozenset[str] = frozenset()  # the decimal marks that its first rows prove
     widths: Array | None = None  # each row's number of cells, if some rows are short

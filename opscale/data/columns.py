@@ -26,6 +26,7 @@ from opscale.data.cells import Cells, Column, text_of, tidy
 from opscale.data.checks import FILE_ROW, refuse_rows, rows_of, source_of, whole_numbers
 from opscale.data.dates import read_dates
 from opscale.data.headers import MONEY, Vocabulary, stated_order
+from opscale.data.names import grouped, without_punctuation
 from opscale.data.totals import records
 from opscale.data.units import currency_code
 from opscale.errors import DataWarning, InputError, listing, warn
@@ -97,6 +98,8 @@ def typed_table(
             typed.numbers[name] = numbers
         else:
             values, reading = _as_saved(column, ours in _NUMERIC)
+        if reading == "text" and ours in (None, "bank"):
+            _compare_spellings(column, is_bank=ours == "bank")
         data[name], typed.headers[name], typed.readings[name] = values, column.header, reading
     for name in sorted(set(categories or ()) - set(typed.spellings)):
         warn(
@@ -197,10 +200,13 @@ def _as_saved(column: Column, required: bool) -> tuple[Any, str]:
             return pd.to_datetime(column.spread(column.values, None, object)).array, "dates"
         return _text(column), "text"
     if required:
-        return values.to_numpy(float, na_value=np.nan), "numbers"
+        floats = values.to_numpy(float, na_value=np.nan)
+        problem = f"Column {column.header!r} is not a finite number"
+        refuse_rows(column.rows, np.isinf(floats), problem, "Correct those rows.", floats)
+        return floats, "numbers"
     if values.dtype == float and column.rows.index.name == FILE_ROW:
         return _whole_if_possible(values.to_numpy()), "numbers"
-    return values, {"b": "true or false", "M": "dates"}.get(values.dtype.kind, "numbers")
+    return values, "numbers" if values.dtype.kind in "iuf" else str(values.dtype)
 
 
 def _whole_if_possible(values: Array) -> Array:
@@ -211,6 +217,25 @@ def _whole_if_possible(values: Array) -> Array:
 def _text(column: Column) -> pd.Series:
     texts = (cell if type(cell) is str else text_of(cell) for cell in column.values)
     return column.labels([t if t.isascii() else unicodedata.normalize("NFC", t) for t in texts])
+
+
+def _compare_spellings(column: Column, is_bank: bool) -> None:
+    """Two spellings of a label would be two banks, or two levels of a covariate."""
+    if is_bank:
+        groups = grouped(sorted(set(map(tidy, column.values))), without_punctuation)
+    elif len(column.values) <= min(200, len(column.rows) / 2):
+        labels = {unicodedata.normalize("NFC", text_of(cell)) for cell in column.values}
+        groups = grouped(sorted(labels), lambda label: tidy(label).casefold().rstrip("."))
+    else:
+        return
+    if similar := [listing(labels) for labels in groups.values() if len(labels) > 1]:
+        warn(
+            DataWarning(
+                f"In column {column.header!r} of {source_of(column.rows, 'the table')}, labels "
+                "that differ only in case or punctuation count as different: "
+                f"{'; '.join(similar[:5])}. Spell each one way."
+            )
+        )
 
 
 def _categories(

@@ -108,7 +108,7 @@ def _dialect(lines: list[str], source: str, wanted: Vocabulary) -> _Dialect:
 
     def merit(dialect: _Dialect) -> tuple[int, ...]:
         rank = dialect.layout.rank
-        return rank.worded, rank.known, dialect.regular, rank.filled
+        return rank.known, dialect.regular, rank.worded, rank.filled
 
     return max(filter(None, found), key=merit)
 

@@ -119,5 +119,12 @@ def _frame_cells(frame: pd.DataFrame, wanted: Vocabulary, name: str | None, note
         frame = frame.reset_index(levels)
     rows = rows_named(frame.index, name)
     rows.attrs.update({k: v for k, v in frame.attrs.items() if k in ("currencies", "price_year")})
-    columns = [Column.of(tidy(h), rows, frame.iloc[:, i]) for i, h in enumerate(frame.columns)]
+    columns = []
+    for i, header in enumerate(frame.columns):
+        cells = frame.iloc[:, i]
+        is_text = cells.dtype == object or isinstance(cells.dtype, pd.StringDtype)
+        # A column that only passes through keeps a type such as an ordered category.
+        column = Column(tidy(header), rows, cells)
+        needed = is_text or (wanted.name_of(header) and cells.dtype.kind not in "iufM")
+        columns.append(column.coded() if needed else column)
     return Cells(rows, columns, (note,))

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from opscale.data.amounts import is_number
 from opscale.data.cells import tidy
-from opscale.data.headers import MONEY, Vocabulary
+from opscale.data.headers import Vocabulary
 from opscale.data.units import split_header
 from opscale.errors import InputError
 
@@ -63,10 +63,11 @@ def find_layout(head: Sequence[Sequence[Any]], wanted: Vocabulary) -> Layout | N
         filled = [cell for cell in row if cell]
         names = {wanted.name_of(cell) for cell in filled} - {None}
         is_text = not any(map(is_number, filled))
-        if is_text or len(names) > 1 or not ranks:
-            ranks[number] = Rank(
-                is_text or len(names) > 1, wanted.suits(filled), len(names), len(filled)
-            )
+        # A header may have a number among its names, but not below a full row of words.
+        widest = max((rank.filled for rank in ranks.values() if rank.worded), default=0)
+        worded = is_text or (len(names) > 1 and len(filled) > widest)
+        if worded or not ranks:
+            ranks[number] = Rank(worded, wanted.suits(filled), len(names), len(filled))
         # Below a few full rows of data, a row of words is data too.
         data += not is_text and len(filled) >= max(3, max(ranks.values()).filled)
         if data > 2:
@@ -92,11 +93,12 @@ def _is_money_unit(cell: str) -> bool:
 
 
 def _gives_units(row: list[str], headers: list[str], wanted: Vocabulary) -> bool:
-    money = [c for c, h in zip(row, headers, strict=False) if wanted.name_of(h) in MONEY]
-    if any(is_number(cell) and not re.fullmatch(r"\D*000\D*", cell) for cell in row):
+    # A record whose only cell is its currency is still a record.
+    cells = [c for c, h in zip(row, headers, strict=False) if c and wanted.name_of(h) != "currency"]
+    if any(is_number(cell) and not re.fullmatch(r"\D*000\D*", cell) for cell in cells):
         return False
-    return any(map(_is_money_unit, money)) and all(
-        not cell or _is_money_unit(cell) or _OTHER_UNIT.fullmatch(cell.casefold()) for cell in row
+    return any(_is_money_unit(cell) or cell == "%" for cell in cells) and all(
+        _is_money_unit(cell) or _OTHER_UNIT.fullmatch(cell.casefold()) for cell in cells
     )
 
 

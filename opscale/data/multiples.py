@@ -99,9 +99,14 @@ def _question(problem: str, name: str) -> InputError:
 
 
 def _ask_about_titles(typed: Typed, name: str, explicit: bool) -> None:
-    """A title does not say which columns its unit is for."""
-    for title in typed.cells.titles:
-        if split_header(f"{title} end").power:
+    """A title, a footnote or a column of units does not say which columns its unit is for."""
+    texts = list(typed.cells.titles)
+    for column in typed.cells.columns:
+        if column.header.casefold() in ("unit", "units", "scale", "denomination"):
+            texts += [f"{column.header} ({cell})" for cell in column.values[:20]]
+    for title in texts:
+        parts = split_header(f"{title} end")  # a lone last letter is a unit only in a header
+        if parts.power or parts.unclear:
             problem = (
                 f"{source_of(typed.table, 'The table')} says {title[:100]!r}, but column "
                 f"{typed.headers[name]!r} states no unit"

@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 from opscale.data.banks import check_banks
-from opscale.data.cells import tidy
 from opscale.data.checks import check_number, require_columns, source_of
 from opscale.data.columns import Typed, typed_table
 from opscale.data.files import Source, read_cells
@@ -18,17 +17,14 @@ from opscale.data.headers import BANK_NAMES, LOSS_NAMES, Vocabulary, matching
 from opscale.data.lookups import Lookup, category_mappings
 from opscale.data.money import Rates, code_option, converted, currency_of
 from opscale.data.multiples import Unit, apply_units, find_currencies
-from opscale.data.names import grouped, without_punctuation
 from opscale.data.table import check_losses, drop_rules, refuse_mixed_currencies
 from opscale.errors import (
-    DataWarning,
     InputError,
     OpscaleWarning,
     check_choice,
     collect,
     did_you_mean,
     listing,
-    warn,
 )
 
 Shared = Mapping[str, str | Sequence[str]]
@@ -291,24 +287,7 @@ def _typed(
     main = "amount" if "amount" in usual else "assets"
     apply_units(typed, given.unit, main)
     find_currencies(typed, code_option("currency", given.currency), main)
-    _compare_spellings(typed)
     return typed
-
-
-def _compare_spellings(typed: Typed) -> None:
-    column = next((c for c in typed.cells.columns if c.header == typed.headers.get("bank")), None)
-    if column is None or column.native is not None:
-        return
-    groups = grouped(sorted(set(map(tidy, column.values))), without_punctuation)
-    similar = [listing(names) for names in groups.values() if len(names) > 1]
-    if similar:
-        warn(
-            DataWarning(
-                f"In {source_of(typed.table, 'the table')}, names that differ only in case or "
-                f"punctuation count as different banks: {'; '.join(similar[:5])}. Spell each bank "
-                "one way, or match the losses to a bank table."
-            )
-        )
 
 
 def _rates(given: _Options) -> Rates | None:

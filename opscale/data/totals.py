@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -22,7 +23,9 @@ _LOOSE = re.compile(
     rf"\W*(?:(?:{_WORD})\b.*|.*\b(?:{_WORD})|average|mean|count|m(?:ax|in))\W*", re.I
 )
 _FOOTNOTE = re.compile(
-    r"[*#©`(\[]|(?:source|note|end|generated|exported|confidential)|\S+( \S+){4}", re.I
+    r"[*#©`(\[]|(?:sources?|notes?|end of|generated|exported|confidential)\b"
+    r"|(?:all )?(?:amounts|figures|values)\b|\S+(?: \S+){8}",
+    re.I,
 )
 _IDENTITY = ("bank", "date", "year", "business_line", "event_type")
 _TAIL = 50
@@ -47,6 +50,7 @@ def records(cells: Cells, names: dict[str, str]) -> Cells:
     )
     notes = _footnotes(cells, filled)
     cells = _without(cells, notes, "a note below the table")
+    cells = replace(cells, titles=(*cells.titles, *notes.values()))
     return _without(cells, _totals(cells, names, main) if main else {}, "a total")
 
 
@@ -124,14 +128,17 @@ def _totals(cells: Cells, names: dict[str, str], main: Column) -> dict[int, str]
     last = len(cells.rows) - 1
     identity = [column for column in cells.columns if names.get(column.header) in _IDENTITY]
     labelled = _labelled(cells)
-    unlabelled = last > 1 and bool(identity) and all(c.cell(last) is None for c in identity)
-    if not labelled and not unlabelled:
-        _question_bare_sum(cells, main)
+    # A last row that lacks cells may be a total with no label, or with one that we do not know.
+    sparse = last > 1 and len(_row(cells, last)) < len(_row(cells, last - 1))
+    lone = last > 2 and len(cells.columns) == 1
+    if not (labelled or sparse or lone):
         return {}
     sums = _Sums(main, list(labelled))
-    totals, doubtful = {}, {}
-    if unlabelled and last not in labelled and sums.match(last):
-        totals[last] = str(main.cell(last))
+    totals: dict[int, str] = {}
+    doubtful: dict[int, str] = {}
+    if (sparse or lone) and last not in labelled and sums.match(last):
+        placed = identity and all(column.cell(last) is not None for column in identity)
+        (doubtful if lone or placed else totals)[last] = tidy(main.cell(last))
     for position, (where, label) in labelled.items():
         others = [(c, cell) for c, cell in _row(cells, position) if c is not where]
         exact = bool(_EXACT.fullmatch(label))
@@ -151,23 +158,11 @@ def _totals(cells: Cells, names: dict[str, str], main: Column) -> dict[int, str]
     if doubtful:
         warn(
             DataWarning(
-                f"Kept as data, though labelled like a total: "
+                f"Kept as data, though it looks like a total: "
                 f"{rows_of(cells.rows, *_marked(cells, doubtful))}. Remove any that is one."
             )
         )
     return totals
-
-
-def _question_bare_sum(cells: Cells, main: Column) -> None:
-    """In a file of amounts alone, nothing but its value marks a total."""
-    last = len(cells.rows) - 1
-    if last > 2 and len(_row(cells, last)) == 1 and _Sums(main, []).match(last):
-        rows = rows_of(cells.rows, np.arange(last + 1) == last)
-        warn(
-            DataWarning(
-                f"The amount is the sum of those above in {rows}. If it is a total, remove it."
-            )
-        )
 
 
 class _Sums:
@@ -191,7 +186,7 @@ class _Sums:
         since = self.labelled[np.searchsorted(self.labelled, position) - 1] + 1
         return any(
             abs(running[position] - running[start] - values[position])
-            < 1e-4 * abs(values[position])
+            < 1e-3 * abs(values[position])
             for values, running in zip(self.readings, self.running, strict=True)
             for start in (0, since)
             if position - start > 1

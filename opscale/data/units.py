@@ -33,7 +33,7 @@ POWERS = {
     for power, words in {
         3: "k thousand thousands ths thou tsd tausend",
         5: "lakh lakhs",
-        6: "m mm mn mln mio mill million millions millionen millones",
+        6: "m mm mn mln mio million millions millionen millones",
         7: "crore crores",
         9: "b bn bln mrd mld billion billions milliard milliards milliarden",
         12: "tn trn trillion trillions",
@@ -41,7 +41,7 @@ POWERS = {
     for word in words.split()
 }
 # Multiples that differ between languages, or that leave the currency's main unit.
-_UNCLEAR = frozenset({"mil", "bil", "bio", "cr", "cents", "pence", "hundreds"})
+_UNCLEAR = frozenset({"mil", "mill", "bil", "bio", "cr", "cents", "pence", "hundreds"})
 _CURRENCY = "|".join(map(re.escape, sorted(CURRENCIES, key=len, reverse=True)))
 _GLUED = re.compile(rf"([kmt]|bn|mn)?({_CURRENCY})(k|m|mm|mn|mio|bn|b)?")
 _LONG_ENDING = re.compile(r"(\w{3,}?)(?:in)?(thousands?|millions?|billions?|usd|gbp)")
@@ -49,7 +49,7 @@ _TOKEN = re.compile(
     r"\b[a-z]{1,2}\$|\d+(?:[,.' ]\d{3})*(?:'?s\b)?|[^\W\d_]+|[$€£¥₹₩₽₺₪₦฿<>≥()\[\]%]"
 )
 _ZEROS = re.compile(r"1?((?:000)+)s?")
-_BOUNDS = frozenset({"over", "above", "exceeding", "than", "least", "from", ">", "≥", "<"})
+_BOUNDS = frozenset({"over", "above", "exceeding", "than", "least", "from", "threshold", *"<>≥"})
 _FILLERS = frozenset({"in", "of", "x", "en"})
 
 
@@ -111,8 +111,9 @@ def _tokens(text: str) -> list[str]:
 def _power(tokens: list[str], i: int, bracketed: bool) -> int | None:
     token, before = tokens[i], [word for word in tokens[max(i - 2, 0) : i] if word != "("]
     if zeros := _ZEROS.fullmatch(re.sub("[,.' ]", "", token)):
-        # "Losses over $1,000" states a threshold, and "(x 1,000)" a unit.
-        return None if _BOUNDS.intersection(before) else len(zeros[1])
+        # "Losses over $1,000" and "Top 1000 losses" state no unit, and "(x 1,000)" does.
+        placed = bracketed or i == len(tokens) - 1 or {"in", "x"} & {*before}
+        return len(zeros[1]) if (placed or token[0] == "0") and not _BOUNDS & {*before} else None
     if token not in POWERS or (before and re.fullmatch(r"\d{1,3}|one|a", before[-1])):
         return None
     beside_currency = any(word in CURRENCIES for word in tokens[max(i - 1, 0) : i + 2])

@@ -57,6 +57,7 @@ FORMS = {
     "padded title": "Losses,,,\n,,,\n" + CLEAN,
     "title with commas over semicolons": "One, two, three, four, five\n" + text(sep=";"),
     "details": "Bank,All\nDate,2024-01-31\nRows,3\n\n" + CLEAN,
+    "counts in titles": "Top 1000 losses\nThreshold: $1,000\nM&T Bank\n" + CLEAN,
     "comment": "# Losses above $1 million\n" + CLEAN,
     "group names": "Who,,What,\n" + CLEAN,
     "merged header": "bank,date,Details,\n,,business_line,amount\n" + BODY,
@@ -119,6 +120,7 @@ def test_a_stray_byte_does_not_garble_the_rest_of_a_utf8_file(saved):
         f",,,{TOTAL}",
         'Total (3 losses),,,"$3,401,761"',
         "Total,,,999",
+        f"All banks,,,{TOTAL}",
         f"Total,,All,{TOTAL}",
         f"\nTotal,,,{TOTAL}\nAverage,,,1133920.25\n\nSource: the vendor",
     ],
@@ -144,7 +146,7 @@ def test_a_last_loss_that_happens_to_equal_the_sum_is_data(saved):
 
 
 def test_a_bare_sum_under_a_lone_column_is_questioned(saved):
-    with pytest.warns(DataWarning, match="sum of .*row 5"):
+    with pytest.warns(DataWarning, match="looks like a total.*row 5"):
         ops.read_losses(saved("amount\n1250\n600\n75\n1925\n"))
 
 
@@ -161,6 +163,10 @@ def test_a_bare_sum_under_a_lone_column_is_questioned(saved):
         ("", "is empty"),
         (" \n\n", "is empty"),
         ("bank,amount\n", "no losses"),
+        ("A,2019,5\nB,2019,6\n", "which has 'A', '2019', '5'"),
+        ("Art;Betrag;Wer\nLoss;5;Bank\nLoss;6;Bank\n", "which has 'Art', 'Betrag'"),
+        ("bank,amount\nA,5\nBank of New York Mellon Corp,\n", r"row 3 \(empty"),
+        ("bank,amount\nA,5\nB,1e400\n", "not a finite number .*row 3"),
         ("<html><table>", "web page"),
         ("%PDF-1.7", "PDF"),
         (gzip.compress(b"amount\n1\n"), "compressed"),
@@ -267,6 +273,12 @@ def test_a_data_frame_is_read_like_a_file_and_left_alone():
     same(typed.assign(date=typed["date"].dt.tz_localize("Asia/Tokyo")))
 
 
+def test_a_data_frames_other_columns_keep_their_types():
+    rating = pd.Categorical(["B", "A"], ["B", "A"], ordered=True)
+    frame = pd.DataFrame({"amount": 1.0, "rating": rating, "lag": pd.to_timedelta([1, 2], "D")})
+    pd.testing.assert_frame_equal(ops.read_losses(frame), frame)
+
+
 def test_open_files():
     same(io.StringIO(CLEAN))
     same(io.BytesIO(CLEAN.encode("utf-16")))
@@ -322,7 +334,7 @@ def test_a_stray_cell_in_the_far_corner_does_not_exhaust_the_memory(tmp_path):
         with xlsxwriter.Workbook(tmp_path / "far.xlsx") as book:
             sheet = book.add_worksheet()
             sheet.write_column(0, 0, ["amount", 5])
-            sheet.write(1_000_000, 1500, cell, book.add_format({"bold": True}))
+            sheet.write(100_000, 1500, cell, book.add_format({"bold": True}))
         return tmp_path / "far.xlsx"
 
     with pytest.raises(ops.InputError, match="limit"):

@@ -203,6 +203,9 @@ def test_each_column_has_its_own_unit():
     ("content", "unit", "row"),
     [
         ("Amounts in USD millions\nid,amount\n1,2\n", 1e6, [1, 2e6]),
+        ("id,amount\n1,2\n1,2\nAll amounts in thousands\n", 1e3, [1, 2e3]),
+        ("Losses in thousands and assets in millions\nid,amount\n1,2\n", 1e3, [1, 2e3]),
+        ("Unit,amount\n$M,2\n", 1e6, ["$M", 2e6]),
         ("id,Loss (mil)\n1,2\n", 1e3, [1, 2e3]),
         ("Loss ($M),Threshold\n2,1000000\n", {"threshold": 1}, [2e6, 1e6]),
     ],
@@ -215,6 +218,8 @@ def test_an_unclear_unit_is_a_question(content, unit, row):
 
 def test_a_row_of_units_counts_as_the_header():
     assert ops.read_losses(io.StringIO("bank,Loss\n,$000\nA,2\n"))["amount"].tolist() == [2e3]
+    banks = ops.read_banks(io.StringIO("bank,year,salary\n,,USD\nA,2019,5\n"))
+    assert banks.iloc[0].to_dict() == {"bank": "A", "year": 2019, "salary (USD)": 5}
 
 
 def test_the_larger_threshold_holds():
@@ -393,3 +398,5 @@ def test_years_with_no_century_are_kept_and_pointed_out():
 def test_one_bank_in_two_cases_is_pointed_out():
     with pytest.warns(DataWarning, match="'BANK A', 'Bank A'"):
         read("bank", "Bank A", "BANK A")
+    with pytest.warns(DataWarning, match="'Asia', 'asia.'"):
+        read("region", "Asia", "Asia", "Asia", "asia.")
