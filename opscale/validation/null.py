@@ -64,8 +64,8 @@ def simulate(
         warn(
             InferenceWarning(
                 f"A sample whose weights depend on its amounts is worth under {_UNSTEADY} losses. "
-                "The test then rejects up to twice as often as its level says: do not act on a "
-                "p-value near that level."
+                "The test can then reject two to three times as often as its level says: do not "
+                "act on a p-value near that level."
             )
         )
     systematic = [*_between_banks(pair, pair.scaled), *extra]

@@ -288,7 +288,7 @@ def test_a_method_tuned_on_the_internal_losses_is_no_evidence(market):
 def test_a_small_sample_with_reporting_weights_is_flagged():
     rng = np.random.default_rng(7)
     few = lognormal(rng, 30)
-    with pytest.warns(InferenceWarning, match="twice as often"):
+    with pytest.warns(InferenceWarning, match="three times as often"):
         ops.compare(few.assign(weight=1 / few.amount), lognormal(rng, 200), replicates=19)
 
 
