@@ -154,7 +154,8 @@ class _Search:
 
     def run(self, free: Terms, repeat: bool) -> None:
         """Go through the stages once, or until a round ends where an earlier one did."""
-        ends, settled = [], set()
+        ends: list[Any] = []
+        settled = set()
         while True:
             for stage in (_JOINT, *_STAGES) if ends else _STAGES:
                 while (stage, self._state()) not in settled:
