@@ -59,21 +59,20 @@ def show(title, results, cell):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=400)
-    parser.add_argument("--replicates", type=int, default=59, help="1 less than a multiple of 20")
+    parser.add_argument("--replicates", type=int, default=19, help="1 less than a multiple of 20")
     parser.add_argument("--workers", type=int, default=1)
     args = parser.parse_args()
-    results = {
-        name: np.array(
-            replicate(partial(pvalues, *case, args.replicates), args.runs, i, workers=args.workers)
+    results = {}
+    for seed, (name, case) in enumerate(CASES.items()):
+        task = partial(pvalues, *case, args.replicates)
+        results[name] = np.array(
+            replicate(task, args.runs, seed, workers=args.workers, progress=name)
         )
-        for i, (name, case) in enumerate(CASES.items())
-    }
     for level in (0.05, 0.25):
         error = np.sqrt(level * (1 - level) / args.runs)
         title = f"Rejections at {level:.0%} in {args.runs} runs (standard error {error:.1%})"
         show(title, results, lambda p, level=level: f"{np.mean(p <= level + 1e-9):.1%}")
     show("Uniformity (chi-square p-value)", results, lambda p: f"{uniformity(p):.2f}")
-    show("Share of p-values that are exactly 1", results, lambda p: f"{np.mean(p == 1):.0%}")
 
 
 if __name__ == "__main__":

@@ -33,6 +33,17 @@ def statistics(logq: Array, weights: Array) -> Array:
     ``AD`` and ``AD2`` would be infinite with a loss at its threshold, so for those two alone
     such losses are given half their joint share of the weight as their probability.
     """
+    found = _evidence(logq, weights)
+    found[3] = max(found[3], np.sqrt(effective_size(weights)))
+    return found
+
+
+def _evidence(logq: Array, weights: Array) -> Array:
+    """The statistics, but ``ADup`` without the term above the largest loss, which is constant.
+
+    That term is the maximum in half of all samples. Leaving it out breaks those ties and changes
+    no other order, so the p-value is uniform.
+    """
     n, shares = effective_size(weights), weights / weights.sum()
     tied = logq >= 0
     with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
@@ -55,7 +66,7 @@ def _statistics(logq: Array, shares: Array, n: float) -> Array:
             distance.max(),
             np.sqrt(n) * (over.max() + under.max()),
             (distance / np.sqrt(u * q)).max(),
-            (distance / q).max(),
+            np.sqrt(n) * max((under / q).max(), (over / q)[:-1].max()),
             -n - 2 * n * p @ ((1 - rest) * np.log(u) + rest * logq),
             2 * n * p @ (logq + rest / q),
             n * p @ ((q - rest) ** 2 + p**2 / 12),
@@ -79,8 +90,8 @@ def edf_table(
     task = partial(_null_statistics, refit, ordered)
     draws = replicate(task, replicates, seed, workers=workers, progress="Goodness of fit")
     kept = np.array([draw for draw in draws if draw is not None]).reshape(-1, len(STATISTICS))
-    observed = statistics(logq, weights)
-    rows = [(x, *resampled_pvalue(x, null)) for x, null in zip(observed, kept.T, strict=True)]
+    pvalues = map(resampled_pvalue, _evidence(logq, weights), kept.T)
+    rows = [(x, *p) for x, p in zip(statistics(logq, weights), pvalues, strict=True)]
     if failed := replicates - len(kept):
         warn(
             InferenceWarning(
@@ -101,7 +112,7 @@ def _null_statistics(refit: Refit, ordered: Array, rng: np.random.Generator) -> 
     logq = np.log((upward[rows] - ordered[rows] * rng.random(n)) / upward[0])
     weights = ordered[rows] / ordered[rows].mean()
     refitted = refit(logq, weights, rng)
-    return None if refitted is None else statistics(refitted, weights)
+    return None if refitted is None else _evidence(refitted, weights)
 
 
 def severity_table(

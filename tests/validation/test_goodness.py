@@ -36,6 +36,13 @@ def test_the_statistics_are_scipys_and_the_integrals_that_define_them():
     assert edf.statistics(np.log1p(-u), weights)[4:] == pytest.approx(expected, rel=1e-3)
 
 
+def test_adup_keeps_its_floor_and_its_ties_are_broken():
+    u = (np.arange(25) + 0.5) / 25 * 0.99
+    samples = [np.log1p(-u * shrink) for shrink in (1, 0.9)]
+    assert [edf.statistics(logq, np.ones(25))[3] for logq in samples] == [5, 5]
+    assert edf._evidence(samples[0], np.ones(25))[3] < edf._evidence(samples[1], np.ones(25))[3] < 5
+
+
 def test_ties_at_the_threshold_are_placed_at_half_their_share():
     amounts = np.r_[X[:96], [2000] * 4]
     found = fit(amounts, "lognormal", 2000)
