@@ -103,8 +103,14 @@ class Design:
                 full = np.asarray(built, dtype=float)
         except (FormulaicError, DataMismatchWarning, ValueError, TypeError) as error:
             self._refuse_non_positive(frame, self.parsed.logged)
+            reason = str(error)
+            if self.state and "bs(" in self.formula and "bound" in reason:
+                reason = (
+                    "a bs() spline is not defined outside the fitted data. Use cr(), or a target "
+                    "inside the data."
+                )
             raise InputError(
-                f"Cannot evaluate the formula {self.formula!r} on this data: {error}"
+                f"Cannot evaluate the formula {self.formula!r} on this data: {reason}"
             ) from error
         names = list(built.model_spec.column_names)
         broken = ~np.isfinite(full)

@@ -58,7 +58,7 @@ def money_axis(ax: Any, which: str = "x") -> None:
     axis = getattr(ax, f"{which}axis")
     low, high = axis.get_view_interval()
     axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 60 * low else (1,), numticks=7))
-    axis.set_major_formatter(FuncFormatter(lambda value, _: money(value)))
+    axis.set_major_formatter(FuncFormatter(lambda value, _: money(value).replace(",000", "k")))
     axis.set_minor_formatter(NullFormatter())
 
 

@@ -192,7 +192,7 @@ class QuantileScaling(ScalingModel[QuantileScalingFit]):
     """Quantile regression of log losses, after Cope and Labbi (2008). It assumes no family.
 
     A loss goes to the same quantile of the target's recorded losses. Quantiles that cross are
-    sorted (Chernozhukov and others, 2010), the matching is linear in logs between them, and
+    sorted, the matching is linear in logs between them, and
     beyond the highest a loss moves as that quantile does. The threshold stays.
 
     Parameters

@@ -62,7 +62,7 @@ def regress(y: Array, x: Array, weights: Array, levels: Array, errors: Errors) -
 
 
 def _exact(y: Array, x: Array, weights: Array, level: float, start: Array) -> Array:
-    """Finish with a linear programme on the rows near the line (Portnoy and Koenker, 1997).
+    """Finish with a linear programme on the rows near the line.
 
     Reweighting stops at a point that depends on rounding, and so on the order of the rows.
     """

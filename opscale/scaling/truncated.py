@@ -148,8 +148,8 @@ class TruncatedRegression(ScalingModel[TruncatedRegressionFit]):
         if chosen.reported < self.least_reported:
             warn(
                 ModelWarning(
-                    f"The reporting curve implies that only {chosen.reported:.2%} of the losses "
-                    "above the threshold were reported, so a few losses carry nearly all the "
+                    f"The reporting curve implies that only {chosen.reported:.2%} of the recordable "
+                    "losses were reported, so a few losses carry nearly all the "
                     'weight. It may stand in for a wrong family: compare with reporting="auto".'
                 )
             )
@@ -168,7 +168,7 @@ class TruncatedRegression(ScalingModel[TruncatedRegressionFit]):
             both = f": it gives an elasticity of {theirs:.2f}, against {ours:.4f} here."
         if refused.reported < self.least_reported:
             reason = (
-                f"It implies that only {refused.reported:.1%} of the losses above the threshold "
+                f"It implies that only {refused.reported:.1%} of the recordable losses "
                 "were reported, which is implausible; it more likely stands in for a wrong family."
             )
         else:

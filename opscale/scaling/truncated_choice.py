@@ -94,14 +94,21 @@ def choose(
     identified = chosen.identified and all(c.identified for c in close if not c.form.estimated)
     rivals = [c for c in (chosen, *close) if identified and sound(c) and c.identified]
     best = max(rivals, key=lambda c: c.maximum.llf, default=chosen)
+
+    def allowed(candidate: Candidate) -> bool:
+        # A curve that was not chosen has a say only where it fits better than what was.
+        earned = chosen.form.estimated or candidate.behind(chosen) < 0
+        return sound(candidate) and earned and candidate.behind(best) <= LEAST_GAIN
+
+    rivals = [c for c in rivals if not c.form.estimated or allowed(c)]
     for start in [c for c in rivals if c.form.estimated]:
-        rivals += [c for sign in (-1, 1) for c in _ridge(start, sign, best, sound)]
+        rivals += [c for sign in (-1, 1) for c in _ridge(start, sign, best, allowed)]
     trailing = {c: c.behind(best) for c in rivals if c is not chosen}
     return Choice(plain + free[:1], best_plain, chosen, refused, trailing, identified)
 
 
 def _ridge(
-    start: Candidate, sign: int, best: Candidate, sound: Callable[[Candidate], bool]
+    start: Candidate, sign: int, best: Candidate, allowed: Callable[[Candidate], bool]
 ) -> list[Candidate]:
     """The last fits that the data still allows as the spread is moved one way.
 
@@ -115,7 +122,7 @@ def _ridge(
         here = Candidate(
             start.rows, start.form, widened(start.rows, start.form, path[-1].maximum, step)
         )
-        if not sound(here) or here.behind(best) > LEAST_GAIN:
+        if not allowed(here):
             break
         path.append(here)
         step *= 1.15

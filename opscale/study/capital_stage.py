@@ -30,13 +30,13 @@ def capital(study: Study, inputs: Inputs, fit: Any, defaults: Defaults) -> tuple
         options |= _scaled_frequency(counts, inputs, fit, options)
     elif wanted.frequency_formula or wanted.frequency_family:
         raise InputError('frequency_formula and frequency_family need frequency = "scaled".')
-    target = None if needs_internal(fit.model) else inputs.where
+    target, banks = (None, None) if needs_internal(fit.model) else (inputs.where, inputs.banks)
     sources = compare_sources(
         inputs.internal,
         inputs.external,
         fit,
         target,
-        banks=inputs.banks,
+        banks=banks,
         seed=study.run.seed,
         **options,
     )
@@ -51,7 +51,7 @@ def _count_model(study: Study, inputs: Inputs, defaults: Defaults) -> Any:
         )
     formula = study.capital.frequency_formula or defaults.size_formula
     model = FrequencyScaling(formula, study.capital.frequency_family or "poisson")
-    return model.fit(inputs.external, inputs.banks)
+    return model.fit(inputs.external, inputs.peers())
 
 
 def _scaled_frequency(

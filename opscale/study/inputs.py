@@ -8,9 +8,11 @@ from typing import Any
 import pandas as pd
 
 from opscale import data
+from opscale.data.banks import bank_names
 from opscale.data.basel import CATEGORIES, standard_names
+from opscale.data.money import refuse_different_currencies
 from opscale.data.reading import Reading, load_banks, load_losses, require_shared_used
-from opscale.errors import InputError
+from opscale.errors import DataWarning, InputError, listing, warn
 from opscale.regimes import MarkovRegimes
 from opscale.study.schema import Preparation, Study
 
@@ -30,6 +32,23 @@ class Inputs:
         """The target as `scale` takes it."""
         return self.target if len(self.target) > 1 else self.target.to_dict("records")[0]
 
+    def peers(self) -> pd.DataFrame | None:
+        """The bank table for a model that counts its empty rows, which the target's are not."""
+        if self.banks is None or self.internal is None or "bank" not in self.internal:
+            return self.banks
+        own = set(bank_names(self.internal.dropna(subset="bank")))
+        own -= set(bank_names(self.external)) if "bank" in self.external else set()
+        mask = pd.Series(bank_names(self.banks)).isin(own).to_numpy()
+        if mask.any():
+            warn(
+                DataWarning(
+                    f"The bank table's rows for {listing(sorted(own))} were left out, because its "
+                    "losses are in the internal file and would count as missing from the external "
+                    "one. Remove those rows to confirm it."
+                )
+            )
+        return self.banks[~mask]
+
 
 def prepare(study: Study) -> Inputs:
     """Read, convert, match and restate, in that order."""
@@ -43,8 +62,9 @@ def prepare(study: Study) -> Inputs:
             options = section.model_dump(exclude_none=True)
             readings[role] = load(options.pop("file"), **options, **shared)  # type: ignore[operator]
     require_shared_used(steps.columns, list(readings.values()))
-    _check_currencies(readings)
     tables = {role: reading.table for role, reading in readings.items()}
+    if "internal" in tables:
+        refuse_different_currencies(tables["external"], tables["internal"])
     if steps.mergers is not None:
         tables["external"] = data.undo_mergers(tables["external"], steps.mergers, firm=steps.firm)
     if "banks" in tables and "bank" in tables["external"]:
@@ -71,20 +91,6 @@ def _check_steps(steps: Preparation, has_banks: bool) -> None:
         raise InputError("Restating needs both prices and price_year (--prices, --price-year).")
     if steps.firm is not None and steps.mergers is None:
         raise InputError("firm belongs to a merger table. Give one (--mergers), or leave it out.")
-
-
-def _check_currencies(readings: dict[str, Reading]) -> None:
-    stated = {
-        reading.source: str(reading.table["currency"].dropna().iloc[0])
-        for reading in readings.values()
-        if "currency" in reading.table and reading.table["currency"].notna().any()
-    }
-    if len(set(stated.values())) > 1:
-        files = ", ".join(f"{source} in {code}" for source, code in stated.items())
-        raise InputError(
-            f"The files are in different currencies: {files}. Give to_currency and rates "
-            "(--to-currency, --rates)."
-        )
 
 
 def _target(values: dict[str, Any]) -> pd.DataFrame:

@@ -11,7 +11,7 @@ import pandas as pd
 
 from opscale import validation
 from opscale.data.table import thresholds_of
-from opscale.errors import DataWarning, InputError, OpscaleWarning, collect
+from opscale.errors import DataWarning, InputError, OpscaleWarning, collect, warn
 from opscale.scaling import TruncatedRegression
 from opscale.scaling.distributional import DistributionalFit
 from opscale.study import methods
@@ -83,7 +83,8 @@ class _Runner:
         for label, method in zip(labels, study.methods, strict=True):
             with self.stage(label, f"Fitting {label}"):
                 model = methods.build(method, defaults, inputs.external, inputs.banks)
-                fit = outcome.fits[label] = model.fit(inputs.external, inputs.banks)
+                banks = inputs.peers() if getattr(model, "selection", None) else inputs.banks
+                fit = outcome.fits[label] = model.fit(inputs.external, banks)
                 if not methods.needs_internal(model) and fit._has_size():
                     size = defaults.size if defaults.size in fit._sizes() else None
                     outcome.elasticities[label] = fit.elasticity(size)
@@ -109,6 +110,13 @@ class _Runner:
         if methods.needs_internal(fit.model):
             if inputs.internal is None:
                 raise InputError("location-scale scales to the internal losses. Give --internal.")
+            if not inputs.target.empty:
+                warn(
+                    DataWarning(
+                        "location-scale takes the internal losses in place of a target, so the "
+                        "target did not affect the scaled losses. Leave it out."
+                    )
+                )
             return fit.scale(inputs.external, internal=inputs.internal)
         if inputs.target.empty:
             raise InputError(
@@ -163,10 +171,16 @@ class _Runner:
         }
         if not wanted.leaderboard:
             outcome.missing["leaderboard"] = "It is switched off (--quick, or in the study file)."
-        elif "bank" not in inputs.external or defaults.size is None:
-            outcome.missing["leaderboard"] = "It needs a bank column and a size."
+        elif "bank" not in inputs.external or defaults.size is None or not models:
+            outcome.missing["leaderboard"] = (
+                "It needs a bank column, and a method that uses a size."
+            )
         else:
             with self.stage("leaderboard", "Holding out banks", optional=True):
+                probit = any(getattr(model, "selection", None) for model in models.values())
                 results["leaderboard"] = validation.leaderboard(
-                    models, inputs.external, inputs.banks, size=defaults.size
+                    models,
+                    inputs.external,
+                    inputs.peers() if probit else inputs.banks,
+                    size=defaults.size,
                 )

@@ -98,3 +98,9 @@ def test_the_quick_path_equals_formulaic(formula, dtype):
     (quick, names), (general, theirs, _) = design._quickly(table), design.evaluate(table)
     assert names == theirs
     assert np.array_equal(quick, general)
+
+
+def test_a_b_spline_outside_its_data_says_what_to_do():
+    design, _ = build_design("bs(x, df=4)", TABLE, {})
+    with pytest.raises(ops.InputError, match="Use cr"):
+        design.matrix(TABLE.assign(x=99.0))

@@ -14,6 +14,7 @@ MODELS = {
     "truncated": ops.TruncatedRegression(FORMULA),
     "spread": ops.TruncatedRegression(FORMULA, "log(assets)", "loglogistic", reporting=False),
     "reporting": ops.TruncatedRegression(FORMULA, reporting=(2e6, 0.8)),
+    "gamlss": ops.GAMLSS(FORMULA, "log(assets)"),
     "quantile": ops.QuantileScaling(FORMULA),
 }
 MOVED = ["amount", "threshold", "weight"]

@@ -130,6 +130,12 @@ def test_every_method_is_reachable(folder, opscale, method):
     assert record["capital"]["value_at_risk"] > 0
 
 
+def test_the_targets_own_years_do_not_count_as_years_without_a_loss(folder, opscale):
+    edit("banks.csv", lambda table: pd.concat([table, table[:6].assign(bank="Target Bank")]))
+    assert "'Target Bank' were left out" in opscale(SCALE + INTERNAL, "--method", "heckman").err
+    assert "Target Bank" not in set(ops.load_fit("out/fit.json")._banks["bank"])
+
+
 def test_capital_needs_no_internal_losses(folder, opscale):
     assert opscale(SCALE).code == 0
     counts = ops.FrequencyScaling("log(assets)").fit(

@@ -1,0 +1,94 @@
+"""Time and peak memory from 100,000 to a million losses. Each step runs in a fresh process."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from pathlib import Path
+
+import pandas as pd
+
+import opscale as ops
+
+SIZES = (100_000, 1_000_000)
+FORMULA = "log(assets) + business_line + event_type"
+TARGET = {"assets": 1e10}
+MODELS = {
+    "default fit": lambda: ops.TruncatedRegression(FORMULA),
+    "truncated lognormal": lambda: ops.TruncatedRegression(FORMULA, "1", "lognormal", False),
+    "power law": lambda: ops.PowerLaw(FORMULA),
+    "random effects, selection, regimes": lambda: ops.PowerLaw(FORMULA, "random", "salary", True),
+    "GAMLSS": lambda: ops.GAMLSS(FORMULA, "log(assets)"),
+    "quantile": lambda: ops.QuantileScaling(FORMULA),
+    "location-scale": lambda: ops.LocationScale("lognormal"),
+    "frequency": lambda: ops.FrequencyScaling("log(assets)"),
+}
+STEPS = ("reading", *MODELS, "scaling", "comparing")
+
+
+def peak():
+    import resource
+
+    kilobytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    status = Path("/proc/self/status")
+    if status.exists():  # Linux's other figure starts from the parent's
+        kilobytes = int(status.read_text().split("VmHWM:")[1].split()[0])
+    return kilobytes * (1 if sys.platform == "darwin" else 1024)
+
+
+def task(step, folder):
+    """Load what a step needs, and give the step itself."""
+    if step == "reading":
+        return lambda: ops.read_losses(folder / "losses.csv")
+    losses, banks, internal = (pd.read_pickle(folder / name) for name in ("l", "b", "i"))
+    if step in MODELS:
+        return lambda: MODELS[step]().fit(losses, banks)
+    fit = MODELS["truncated lognormal"]().fit(losses[::50])
+    if step == "scaling":
+        return lambda: fit.scale(losses, TARGET)
+    scaled = fit.scale(losses, TARGET)
+    return lambda: ops.compare(scaled, internal, fit=fit).verdict
+
+
+def measure(step, folder):
+    warnings.simplefilter("ignore")
+    task(step, folder.with_name("2000"))()  # so that imports count as neither time nor memory
+    before, run = peak(), task(step, folder)
+    times = []
+    while len(times) < 3 and sum(times) < 10:
+        start = time.process_time()
+        run()
+        times.append(time.process_time() - start)
+    print(json.dumps([min(times), peak() - before, peak()]))
+
+
+def table(steps=STEPS):
+    print("\n| Step | Seconds at 100,000 | At a million | Time grows | Memory grows | Peak, GB |")
+    print("| --- | ---: | ---: | ---: | ---: | ---: |")
+    one_thread = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    with tempfile.TemporaryDirectory() as scratch:
+        for size in (2000, *SIZES):
+            market, folder = ops.simulate_market(0, n_losses=size), Path(scratch, str(size))
+            folder.mkdir()
+            market.external.to_csv(folder / "losses.csv", index=False)
+            for name, part in zip(
+                "lbi", (market.external, market.banks, market.internal), strict=True
+            ):
+                part.to_pickle(folder / name)
+        for step in steps:
+            commands = ([sys.executable, __file__, step, Path(scratch, str(n))] for n in SIZES)
+            small, large = (
+                json.loads(subprocess.check_output(c, env=one_thread)) for c in commands
+            )
+            print(
+                f"| {step} | {small[0]:.3g} | {large[0]:.3g} | {large[0] / small[0]:.1f} "
+                f"| {large[1] / small[1]:.1f} | {large[2] / 1e9:.2f} |",
+                flush=True,
+            )
+
+
+if __name__ == "__main__":
+    measure(sys.argv[1], Path(sys.argv[2]))
