@@ -1,7 +1,6 @@
 """Time and memory of read_losses beside pandas.read_csv, on simulated files."""
 
 import argparse
-import statistics
 import tempfile
 import time
 import tracemalloc
@@ -30,6 +29,10 @@ def narrow(table, path):
     table[["bank", "year", "amount"]].to_csv(path, index=False)
 
 
+def identified(table, path):
+    table.assign(reference=[f"EV{i:08d}" for i in table.index]).to_csv(path, index=False)
+
+
 def european(table, path):
     table.to_csv(path, index=False, sep=";", decimal=",", date_format="%d.%m.%Y")
     return {"sep": ";", "decimal": ","}
@@ -41,9 +44,10 @@ def formatted(table, path):
 
 
 def seconds(read):
-    start = time.perf_counter()
+    """Elapsed time, and processor time on all threads."""
+    start = np.array([time.perf_counter(), time.process_time()])
     read()
-    return time.perf_counter() - start
+    return np.array([time.perf_counter(), time.process_time()]) - start
 
 
 def peak(read):
@@ -69,12 +73,12 @@ def measure(table, write, folder, runs):
     np.testing.assert_allclose(ours()["amount"], table["amount"], rtol=1e-15)
     # Alternating the two spreads any other load on the machine over both.
     pairs = [(seconds(ours), seconds(peer)) for _ in range(runs)]
-    mine, theirs = (min(times) for times in zip(*pairs, strict=True))
-    median = statistics.median(a / b for a, b in pairs)
+    (mine, my_cpu), (theirs, their_cpu) = np.min(pairs, axis=0)
     memory = f"{peak(ours) / 1e6:,.0f}" if write is clean else ""
     print(
         f"| {write.__name__} | {len(table):,} | {path.stat().st_size / 1e6:,.0f} | {mine:.2f} "
-        f"| {theirs:.2f} | {mine / theirs:.1f} | {median:.1f} | {memory} |",
+        f"| {theirs:.2f} | {mine / theirs:.1f} | {my_cpu:.2f} "
+        f"| {my_cpu / their_cpu:.1f} | {memory} |",
         flush=True,
     )
 
@@ -88,12 +92,13 @@ def main():
     if arguments.workers and hasattr(pd.options.mode, "max_threads"):
         pd.options.mode.max_threads = arguments.workers
     print(f"pandas {pd.__version__}, best of {arguments.runs} runs\n")
-    print("| File | Rows | MB | opscale, s | pandas, s | Ratio | Median ratio | Peak MB |")
-    print("| --- | ---: | ---: | ---: | ---: | ---: | ---: | ---: |")
+    print("| File | Rows | MB | opscale, s | pandas, s | Ratio | CPU s | CPU ratio | Peak MB |")
+    print("| --- | ---: | ---: | ---: | ---: | ---: | ---: | ---: | ---: |")
     with tempfile.TemporaryDirectory() as folder:
         for rows in arguments.rows:
             table = simulated(rows)
-            for write in (clean, narrow, european, formatted) if rows == 1_000_000 else (clean,):
+            others = (narrow, identified, european, formatted) if rows == 1_000_000 else ()
+            for write in (clean, *others):
                 measure(table, write, folder, arguments.runs)
 
 

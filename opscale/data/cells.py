@@ -17,6 +17,7 @@ _INVISIBLE = dict.fromkeys(map(ord, "\u00ad\u200b\u200e\u200f\u202a\u202c\u2060\
 # NFKC would do this too, but would also turn a footnote mark into a digit.
 _FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
 _PLAIN = _INVISIBLE | _FULL_WIDTH
+_TEXT = pd.Series([""]).dtype
 
 
 def text_of(cell: object) -> str:
@@ -37,8 +38,9 @@ class Column:
     """One column, held as its distinct cells so that each is interpreted once.
 
     ``rows`` is a table with no columns, whose index and source name the rows in messages.
-    Numbers and dates that came typed are in ``native``. Anything else is in ``values``, at
-    the positions ``codes``, which are -1 for an empty cell.
+    Numbers and dates that came typed, and text that is different on every row, are in
+    ``native``. Anything else is in ``values``, at the positions ``codes``, which are -1 for an
+    empty cell.
     """
 
     header: str
@@ -46,6 +48,7 @@ class Column:
     native: pd.Series | None = None
     codes: Array = field(default_factory=lambda: np.empty(0, int))
     values: Sequence[Any] = ()
+    as_saved: pd.Series | None = None  # the cells, if they are text that needed no trimming
     position: int = 0  # in the file, from 0
 
     @classmethod
@@ -53,6 +56,11 @@ class Column:
         """Hold a column of any type."""
         column = cls(header, rows, cells)
         return column if cells.dtype.kind in "iufbM" else column.coded()
+
+    @property
+    def is_free_text(self) -> bool:
+        """Whether it is text that is held row by row."""
+        return self.native is not None and isinstance(self.native.dtype, pd.StringDtype)
 
     def coded(self) -> Column:
         """The same column as codes and values."""
@@ -65,10 +73,13 @@ class Column:
                 codes, distinct = pd.factorize(self.native)
             except TypeError:  # lists and the like
                 codes, distinct = pd.factorize(self.native.map(str, na_action="ignore"))
-        values = [cell.strip() if isinstance(cell, str) else cell for cell in distinct.tolist()]
+        saved = distinct.tolist()
+        values = [cell.strip() if isinstance(cell, str) else cell for cell in saved]
         if "" in values:
             codes = np.where(np.array([cell == "" for cell in values])[codes], -1, codes)
-        column = replace(self, native=None, codes=codes, values=values)
+        whole = self.is_free_text and self.native.dtype == _TEXT and values == saved and all(values)
+        as_saved = self.native if whole else None
+        column = replace(self, native=None, codes=codes, values=values, as_saved=as_saved)
         return column._pruned() if "" in values or self.native.dtype == "category" else column
 
     def _pruned(self) -> Column:
@@ -84,7 +95,7 @@ class Column:
         """The column at the rows under a mask."""
         if self.native is not None:
             return replace(self, rows=rows, native=self.native[mask])
-        return replace(self, rows=rows, codes=self.codes[mask])._pruned()
+        return replace(self, rows=rows, codes=self.codes[mask], as_saved=None)._pruned()
 
     def empty(self) -> Array:
         """Which cells are empty."""
@@ -99,10 +110,12 @@ class Column:
 
     def spread(self, results: Any, empty: Any = np.nan, dtype: Any = float) -> Array:
         """Give each row the result for its value."""
-        return np.array([*results, empty], dtype=dtype)[self.codes]
+        return np.array([*results, empty], dtype=dtype).take(self.codes)
 
     def labels(self, texts: Sequence[str | None]) -> pd.Series:
         """Give each row the text for its value, in pandas' own type for text."""
+        if self.as_saved is not None and texts == self.values:
+            return self.as_saved
         distinct = pd.Series([*(text or np.nan for text in texts), np.nan, ""]).iloc[:-1]
         return pd.Series(distinct.array.take(self.codes), index=self.rows.index)
 

@@ -206,7 +206,8 @@ def _as_saved(column: Column, required: bool) -> tuple[Any, str]:
         return floats, "numbers"
     if values.dtype == float and column.rows.index.name == FILE_ROW:
         return _whole_if_possible(values.to_numpy()), "numbers"
-    return values, "numbers" if values.dtype.kind in "iuf" else str(values.dtype)
+    other = "text" if column.is_free_text else str(values.dtype)
+    return values, "numbers" if values.dtype.kind in "iuf" else other
 
 
 def _whole_if_possible(values: Array) -> Array:
@@ -285,17 +286,19 @@ def _type_periods(data: dict[str, Any], typed: Typed, dayfirst: bool | None, los
         order = stated_order(column.header) if dayfirst is None else dayfirst
         dates = read_dates(column, order, typed.cells.from_1904, serials=name == "date")
         typed.readings[name] = dates.reading
-        years.insert(0 if name == "year" else len(years), dates.year)
+        years.insert(0 if name == "year" else len(years), dates.year())
         if name == "date" and dates.kinds == {"year"}:
             del data[name]
             typed.readings[name] = "years, so there is no date"
         elif name == "date":
-            data[name] = dates.date
+            data[name] = dates.date()
         # A bank table with several dates in a year is quarterly.
-        several = not losses and _repeats_years(data, dates.year, dates.quarter)
+        several = not losses and _repeats_years(data, dates.year(), dates.quarter())
         if name == "quarter" or dates.kinds == {"quarter"} or several:
-            quarters = dates.quarter
+            quarters = dates.quarter()
     for other in years[1:]:
+        if np.array_equal(years[0], other):
+            continue
         _compare_years(typed, years[0], other)
         years[0] = (
             np.where(np.isnan(years[0]), other, years[0]) if np.isnan(years[0]).any() else years[0]

@@ -13,7 +13,7 @@ import pandas as pd
 
 from opscale._typing import Array
 from opscale.data.amounts import is_missing
-from opscale.data.cells import Column, tidy
+from opscale.data.cells import Column, text_of, tidy
 from opscale.data.checks import rows_of
 from opscale.errors import InputError
 
@@ -46,8 +46,9 @@ _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\b")
 _PART = re.compile(r"\d+|[^\W\d_]+|[^-/.,' ]")
 _NOISE = frozenset({"st", "nd", "rd", "th", "of", "de", "fy", "cy", "年", "月", "日"})
 _ISO = re.compile(r"(\d{4})-(\d\d)-(\d\d)")
-_ISO_STAMP = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:")
+_ISO_STAMP = r"\d{4}-\d\d-\d\d(?:[T ]\d\d:|$)"
 _FIRST_YEAR, _LAST_YEAR = 1900, 2100
+_UNIX_DAY = dt.date(1970, 1, 1).toordinal()
 _ORDER_OPTION = "dayfirst=True or False when reading (--dayfirst or --monthfirst)"
 
 
@@ -60,13 +61,32 @@ class _Day(NamedTuple):
 
 @dataclass(frozen=True)
 class Dates:
-    """Each row's date, year and quarter. A bare year has no date, rather than an invented one."""
+    """A column of dates. A bare year has no date, rather than an invented one."""
 
-    date: pd.Series
-    year: Array
-    quarter: Array
+    column: Column
+    days: list[_Day]  # one for each of its values
     kinds: frozenset[str]  # of "day", "month", "quarter", "year"
     reading: str
+
+    def _dated(self) -> list[dt.date | None]:
+        return [None if day.exact == "year" else day.date for day in self.days]
+
+    def date(self) -> Array:
+        """Each row's date."""
+        never = np.iinfo(np.int64).min
+        seconds = [86400 * (d.toordinal() - _UNIX_DAY) if d else never for d in self._dated()]
+        return self.column.spread(seconds, never, np.int64).view("datetime64[s]")
+
+    def year(self) -> Array:
+        """Each row's year, as floats only if some have none."""
+        years = [day.date.year if day.date else np.nan for day in self.days]
+        if all(day.date for day in self.days) and not self.column.empty().any():
+            return self.column.spread(years, 0, np.int64)
+        return self.column.spread(years)
+
+    def quarter(self) -> Array:
+        """Each row's quarter."""
+        return self.column.spread([(d.month + 2) // 3 if d else np.nan for d in self._dated()])
 
 
 def read_dates(
@@ -97,29 +117,23 @@ def read_dates(
     )
     days = [day for day in readings[order] if day is not None]
     kinds = frozenset(day.exact for day in days if day.date)
-    dated = [None if day.exact == "year" else day.date for day in days]
     reading = " and ".join(f"{kind}s".replace("days", "dates") for kind in sorted(kinds))
     if readings[True] != readings[False]:
         reading += ", day first" if order else ", month first"
-    return Dates(
-        pd.Series(column.spread(dated, None, "datetime64[s]"), index=column.rows.index),
-        column.spread([day.date.year if day.date else np.nan for day in days]),
-        column.spread([(date.month + 2) // 3 if date else np.nan for date in dated]),
-        kinds,
-        reading,
-    )
+    return Dates(column, days, kinds, reading)
 
 
 def _without_times(column: Column) -> Column:
     """Leave one value a day where that is quick, since time stamps are all distinct."""
     if column.native is not None and column.native.dtype.kind == "M":
         column = replace(column, native=column.native.dt.tz_localize(None).dt.normalize())
-    column = column.coded()
-    if len(column.values) < 20_000:
-        return column
-    days = [v[:10] if isinstance(v, str) and _ISO_STAMP.match(v) else v for v in column.values]
-    codes, distinct = pd.factorize(np.array(days, object))
-    return replace(column, codes=np.append(codes, -1)[column.codes], values=distinct.tolist())
+    elif len(column.rows) > 20_000 and (column.is_free_text or len(column.values) > 20_000):
+        cells = column.native
+        if cells is None:
+            cells = column.labels(list(map(text_of, column.values)))
+        if cells.str.match(_ISO_STAMP, na=True).all():
+            column = replace(column, native=cells.str.slice(0, 10))
+    return column.coded()
 
 
 def _order(column: Column, readings: dict[bool, list[_Day | None]]) -> bool:
@@ -147,7 +161,9 @@ def _order(column: Column, readings: dict[bool, list[_Day | None]]) -> bool:
 
 def _read(cell: Any, epoch: dt.date | None) -> tuple[_Day | None, _Day | None]:
     """A cell read day first and month first, with None where it cannot be."""
-    if isinstance(cell, dt.date):
+    if isinstance(cell, str) and (iso := _ISO.fullmatch(cell)):
+        day = _day(*iso.groups())
+    elif isinstance(cell, dt.date):
         day = _day(cell.year, cell.month, cell.day)
     elif isinstance(cell, pd.Period):
         return _read(str(cell).casefold(), epoch)
@@ -155,8 +171,6 @@ def _read(cell: Any, epoch: dt.date | None) -> tuple[_Day | None, _Day | None]:
         day = _from_number(float(cell), epoch)
     elif not isinstance(cell, str):
         day = None
-    elif iso := _ISO.fullmatch(cell):
-        day = _day(iso[1], iso[2], iso[3])
     elif is_missing(cell):
         day = _Day(None)
     elif re.fullmatch(r"\d{5}(?:[.,]\d+)?|(?:\d{4}|\d{6}|\d{8})(?:[.,]0)?", cell):

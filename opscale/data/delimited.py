@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from opscale.data.amounts import PLAIN, likely_mark, proved_mark
+from opscale.data.amounts import PLAIN, is_number, likely_mark, proved_mark
 from opscale.data.cells import Cells, Column
 from opscale.data.checks import refuse_rows
 from opscale.data.decoding import as_utf8
@@ -49,19 +49,23 @@ def read_delimited(
     lines = _first_lines(content, source)
     separator, layout, head, ends, _ = _dialect(list(map(bytes.decode, lines)), source, wanted)
     width = len(layout.headers)
-    check_shape(source, _count(content, "\r" if lines[0].endswith(b"\r") else "\n"), width)
     offset = sum(map(len, lines[: ends[layout.start - 1]]))
+    ending = "\r" if lines[0].endswith(b"\r") else "\n"
+    line_ends, separators = _count(content, offset, ending + separator)
+    check_shape(source, line_ends, width)
     sample = list(itertools.zip_longest(*head[layout.start :], fillvalue=""))[:width]
     marks, mark, types = _plan(sample, layout.headers, wanted, separator, decimal)
     has_quotes = b'"' in content
     # pandas reads a named file on several threads.
     direct = content is raw and layout.start == ends[0] == 1 and lines[0].endswith(b"\n")
-    padded = has_quotes and separator != " " and f'{separator} "'.encode() in content
-    body = Body(content, offset, separator, padded, source, layout.start)
+    padded = separator != " " and f'{separator} "'.encode() in content[:_SAMPLE_BYTES]
+    free = _free_text(sample, layout.headers, wanted, types)
+    free = free if free and content.isascii() else frozenset()  # accents need normalising
+    body = Body(content, offset, separator, padded, source, layout.start, free)
     columns, widths = body.split(layout.headers, types, mark, path if direct else None)
     rows = columns[0].rows
     inside = _separators_inside(columns, separator, width) if has_quotes else 0
-    if widths is None and _count(content, separator, offset) != (width - 1) * len(rows) + inside:
+    if widths is None and separators != (width - 1) * len(rows) + inside:
         widths = body.widths()
     named = max(i + 1 for i, header in enumerate(layout.headers) if header)
     refuse_rows(
@@ -86,11 +90,14 @@ def _first_lines(content: bytes, source: str) -> list[bytes]:
     return lines
 
 
-def _count(content: bytes, character: str, start: int = 0) -> int:
-    """Like ``bytes.count``, and several times as fast."""
-    codes, step = np.frombuffer(content, np.uint8)[start:], 2**18
-    blocks = (codes[i : i + step] for i in range(0, len(codes), step))
-    return sum(int(np.count_nonzero(block == ord(character))) for block in blocks)
+def _count(content: bytes, start: int, characters: str) -> list[int]:
+    """Like ``bytes.count`` for each character, and several times as fast."""
+    codes, step = np.frombuffer(content, np.uint8), 2**18
+    counts = [0] * len(characters)
+    for first in range(start, len(codes), step):
+        for i, code in enumerate(characters.encode()):
+            counts[i] += int(np.count_nonzero(codes[first : first + step] == code))
+    return counts
 
 
 def _dialect(lines: list[str], source: str, wanted: Vocabulary) -> _Dialect:
@@ -159,10 +166,29 @@ def _plan(
     return marks, None if mark == separator else mark, types
 
 
+def _free_text(
+    sample: list[tuple[str, ...]], headers: list[str], wanted: Vocabulary, types: dict[int, Any]
+) -> frozenset[int]:
+    """The columns in which looking for distinct cells would cost more than it saves."""
+    return frozenset(
+        i
+        for i, cells in enumerate(sample)
+        if types[i] is None
+        and float in types.values()
+        and len(set(cells)) > 0.99 * len(cells) > 100
+        and wanted.name_of(headers[i]) in (None, "date")
+        and not any(map(is_number, cells))
+    )
+
+
 def _separators_inside(columns: list[Column], separator: str, width: int) -> int:
     """Count the separators within quoted cells, and refuse a quote that has swallowed rows."""
     total = 0
     for column in columns:
+        if column.native is not None and column.is_free_text:
+            if not column.native.str.contains(separator, regex=False).any():
+                continue
+            column = column.coded()
         joined = "".join(column.values)
         if separator in joined:
             counts = [cell.count(separator) for cell in column.values]

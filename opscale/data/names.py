@@ -39,7 +39,7 @@ def _joined(words: str) -> str:
 @lru_cache(maxsize=2**16)
 def without_punctuation(name: str) -> str:
     """A name without case, accents, punctuation and spaces."""
-    return _joined(_words(name)) or name
+    return name if name.isdecimal() else _joined(_words(name)) or name
 
 
 def _core(name: str) -> str:

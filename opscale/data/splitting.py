@@ -33,6 +33,7 @@ class Body:
     padded: bool  # there are spaces before quotes
     source: str
     above: int
+    free: frozenset[int]  # columns of text that hardly repeats, such as identifiers
 
     def split(
         self, headers: list[str], types: dict[int, Any], mark: str | None, path: Path | None
@@ -112,10 +113,19 @@ class Body:
             ).iloc[skip:]
         index = pd.RangeIndex(self.above + 1, self.above + 1 + len(frame), name=FILE_ROW)
         rows = rows_named(index, self.source)
-        columns = [Column.of(header, rows, frame[i]) for i, header in enumerate(headers)]
-        for column, kind in zip(columns, kinds.values(), strict=True):
-            if kind is None and (
-                column.native is not None or set(map(type, column.values)) - {str}
+        columns = []
+        for i, header in enumerate(headers):
+            cells = frame[i]
+            # A file that needed a second attempt may have odd rows, which only codes can find.
+            if i in self.free and not skip and isinstance(cells.dtype, pd.StringDtype):
+                cells = cells.str.strip()
+                blank = cells == ""
+                columns.append(Column(header, rows, cells.mask(blank) if blank.any() else cells))
+                continue
+            column = Column.of(header, rows, cells)
+            if kinds[i] is None and (
+                column.native is not None or {*map(type, column.values)} - {str}
             ):
                 raise ValueError("pandas converted some of a column's text")
+            columns.append(column)
         return columns

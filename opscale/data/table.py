@@ -23,6 +23,8 @@ from opscale.data.units import currency_code, settle_sign
 from opscale.errors import InputError, check_choice, listing
 
 DROP_RULES = ("non_positive", "below_threshold")
+# From pandas 3 a shallow copy is as safe as a deep one.
+_COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 
 
 def check_losses(losses: pd.DataFrame, *, drop: str | Iterable[str] = ()) -> pd.DataFrame:
@@ -50,7 +52,7 @@ def check_losses(losses: pd.DataFrame, *, drop: str | Iterable[str] = ()) -> pd.
         If an amount, threshold, weight, date or year cannot be used, or currencies are mixed.
     """
     rules = drop_rules(drop)
-    table = require_table(losses, "the losses").copy()
+    table = require_table(losses, "the losses").copy(deep=not _COPY_ON_WRITE)
     require_columns(table, ["amount"], "the loss table")
     table["amount"] = numbers(table, "amount")
     if "non_positive" in rules:
@@ -136,7 +138,7 @@ def with_periods(table: pd.DataFrame) -> pd.DataFrame:
         return table
     if table["date"].dtype.kind != "M":
         dates = read_dates(Column.of("date", table[[]], table["date"]))
-        table["date"], years = dates.date, dates.year
+        table["date"], years = dates.date(), dates.year()
     elif "year" in table and table["year"].dtype == np.int64:
         return table
     else:

@@ -102,20 +102,23 @@ def _footnotes(cells: Cells, filled: Array) -> dict[int, str]:
     return {p: text for p, text in lone.items() if starts and p >= min(starts)}
 
 
+def _is_label(cell: object) -> bool:
+    return isinstance(cell, str) and len(cell) < 80 and bool(_LOOSE.fullmatch(cell))
+
+
 def _labelled(cells: Cells) -> dict[int, tuple[Column, str]]:
     """The rows with a cell such as "Total" or "Retail Banking Total"."""
     found: dict[int, tuple[Column, str]] = {}
     for column in cells.columns:
+        if column.is_free_text:
+            tail = range(max(len(cells.rows) - _TAIL, 0), len(cells.rows))
+            found |= {p: (column, column.cell(p)) for p in tail if _is_label(column.cell(p))}
         if column.native is not None:
             continue
         # Subtotals are named after groups, of which a column of free text has none.
         codes = range(len(column.values)) if len(column.values) < 5000 else column.codes[-_TAIL:]
         texts = {code: column.values[code] for code in codes if code >= 0}
-        hits = [
-            c
-            for c, t in texts.items()
-            if isinstance(t, str) and len(t) < 80 and _LOOSE.fullmatch(t)
-        ]
+        hits = [code for code, text in texts.items() if _is_label(text)]
         if hits:
             positions = np.flatnonzero(np.isin(column.codes, hits))
             # A label on most rows is a value, such as the loss type "Total loss".

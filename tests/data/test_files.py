@@ -208,6 +208,15 @@ def test_an_unclear_number_far_down_is_a_question(saved):
         ops.read_losses(saved("bank;amount\n" + "A;5\n" * 400 + "A;1.000\n"))
 
 
+def test_text_that_never_repeats_is_checked_like_any_other(saved):
+    content = "ref,text,amount\n" + "".join(f'EV{i} ,"a, {i}",1\n' for i in range(400))
+    with pytest.warns(DataWarning, match="a total: .*row 403"):
+        table = ops.read_losses(saved(content + " ,,\nTotal,,400\n"))
+    assert (len(table), table.iloc[-1].tolist()) == (400, ["EV399", "a, 399", 1])
+    with pytest.raises(ops.InputError, match="fewer cells .*row 402"):
+        ops.read_losses(saved(content + "EV400,1\n"))
+
+
 def test_codes_keep_their_zeros_after_a_long_run_of_names(saved):
     table = ops.read_losses(saved("bank,amount\n" + "A,1\n" * 400 + "007,1\n" * 600_000))
     assert set(table["bank"].unique()) == {"A", "007"}
@@ -312,9 +321,9 @@ def test_a_wrong_path_gets_the_nearest_name(saved):
 
 @pytest.mark.parametrize("limit", ["bytes", "rows", "columns", "cells"])
 def test_limits(saved, workbook, monkeypatch, limit):
-    monkeypatch.setitem(limits.LIMITS, limit, 3)
+    monkeypatch.setitem(limits.LIMITS, limit, 2)
     for path in (saved(CLEAN), workbook(Data=ROWS)):
-        with pytest.raises(ops.InputError, match=f"{limit}, and the limit is 3"):
+        with pytest.raises(ops.InputError, match=f"{limit}, and the limit is 2"):
             ops.read_losses(path)
 
 
