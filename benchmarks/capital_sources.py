@@ -11,12 +11,12 @@ from opscale.estimation.resampling import run_all
 
 FORMULA = "log(assets) + business_line + event_type"
 WINDOW, THRESHOLD = (2013, 2024), 1e5
-# Each study's market, and the options of the calculation.
+# Each study's market, scaling model, and options of the calculation.
+KNOWN_FORM = {"family": "lognormal", "reporting": False}
 STUDIES = {
-    "Threshold only, defaults": ({}, {"replicates": 0}),
-    "Reporting bias, defaults": ({"reporting": (4e6, 0.8)}, {"replicates": 0}),
-    "Threshold only, one cell, splice": ({}, {"replicates": 0, "by": [], "severity": "splice"}),
-    "Threshold only, one cell, with intervals": ({}, {"replicates": 39, "by": []}),
+    "defaults": ({}, {}, {"replicates": 0}),
+    "reporting-bias": ({"reporting": (4e6, 0.8)}, {}, {"replicates": 0}),
+    "intervals": ({}, KNOWN_FORM, {"replicates": 19, "by": []}),
 }
 
 
@@ -32,9 +32,9 @@ def true_capital(market):
     ).value_at_risk()
 
 
-def one_market(kind, options, seed):
+def one_market(kind, form, options, seed):
     market = ops.simulate_market(seed, n_internal=36, internal_threshold=THRESHOLD, **kind)
-    fit = ops.TruncatedRegression(FORMULA).fit(market.external)
+    fit = ops.TruncatedRegression(FORMULA, **form).fit(market.external)
     table = ops.capital.compare_sources(
         market.internal, market.external, fit, market.target, window=WINDOW, seed=seed, **options
     ).table
@@ -45,13 +45,15 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=100)
     parser.add_argument("--workers", type=int, default=1)
+    parser.add_argument("--study", choices=STUDIES, nargs="*", default=list(STUDIES))
     options = parser.parse_args()
     # The target's law is the same in every market.
     truth = true_capital(ops.simulate_market(0, n_internal=36))
     print(f"{options.runs} markets each; the true capital is {truth:,.0f}.\n")
     print("| Study | Data | Median absolute error | Median error | Closest | 90% interval covers |")
     print("| --- | --- | --- | --- | --- | --- |")
-    for name, study in STUDIES.items():
+    for name in options.study:
+        study = STUDIES[name]
         task = partial(one_market, *study)
         runs = np.array(run_all(task, range(options.runs), workers=options.workers)) / truth
         # A source that gives no figure counts as the farthest off.
@@ -62,7 +64,7 @@ def main():
             print(
                 f"| {name if not at else ''} | {source} | {np.median(np.abs(errors[:, at])):.0%} "
                 f"| {np.median(errors[:, at]):+.0%} | {np.mean(closest == at):.0%} "
-                f"| {f'{covered:.0%}' if study[1]['replicates'] else ''} |",
+                f"| {f'{covered:.0%}' if study[2]['replicates'] else ''} |",
                 flush=True,
             )
 
