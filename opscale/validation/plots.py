@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, NullFormatter, PercentFormatter
+from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter, PercentFormatter
 
 from opscale._typing import Array
 from opscale.estimation import plotting
@@ -134,6 +134,8 @@ def interval_plot(
         ax.set_xscale("log")
         ax.set_xlim(ends)
         money_axis(ax)
+    else:
+        ax.xaxis.set_major_locator(MaxNLocator(5))
     ax.set(xlim=ends, ylim=(len(table) - 0.5, -0.5), xlabel=f"{label}\n(95% intervals)")
     ax.set_yticks(rows, [plotting.literal(name) for name in table.index])
     figure.set_figwidth(min(12, 5.5 + 0.08 * max(len(str(name)) for name in table.index)))
