@@ -73,10 +73,6 @@ def size_name(header: object) -> str | None:
     return next((name for name, usual in SIZES.items() if re.fullmatch(usual, words)), None)
 
 
-def _same(header: object, other: object) -> bool:
-    return tidy(header).casefold() == tidy(other).casefold()
-
-
 @dataclass(frozen=True)
 class Vocabulary:
     """The columns to look for in a file.
@@ -95,7 +91,7 @@ class Vocabulary:
         if not isinstance(header, str) or len(header) > 200:
             return None
         chosen = [*self.given.items(), *((n, h) for n, hs in self.shared.items() for h in hs)]
-        named = (name for name, other in chosen if _same(header, other))
+        named = (name for name, other in chosen if matching(other, [header]))
         return next(named, None) or self._usual(header)[0]
 
     def suits(self, headers: Sequence[object]) -> bool:
@@ -171,5 +167,15 @@ class Vocabulary:
 
 
 def matching(wanted: object, headers: Sequence[str]) -> list[str]:
-    """The headers that the user means, whatever their case and line breaks."""
-    return [h for h in headers if h == wanted] or [h for h in headers if _same(h, wanted)]
+    """The headers that the user means, whatever their case, line breaks and unit in brackets."""
+    plain = tidy(wanted).casefold()
+    return (
+        [h for h in headers if h == wanted]
+        or [h for h in headers if tidy(h).casefold() == plain]
+        or [
+            h
+            for h in headers
+            if tidy(h).casefold().startswith(f"{plain} (")
+            and _split(h).words == _split(plain).words
+        ]
+    )

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from opscale.data.amounts import is_number
 from opscale.data.cells import tidy
-from opscale.data.headers import Vocabulary
+from opscale.data.headers import MONEY, Vocabulary
 from opscale.data.units import split_header
 from opscale.errors import InputError
 
@@ -81,7 +81,9 @@ def find_layout(head: Sequence[Sequence[Any]], wanted: Vocabulary) -> Layout | N
     has_units = _gives_units(units, headers, wanted)
     if has_units:
         for i, unit in enumerate(units[: len(headers)]):
-            if _is_money_unit(unit) and headers[i]:
+            # Another column keeps its header, unless that would hide a multiple.
+            needed = wanted.name_of(headers[i]) in MONEY or split_header(f"({unit})").power
+            if _is_money_unit(unit) and headers[i] and needed:
                 headers[i] += f" ({unit.strip('()[]')})"
     titles = tuple(" ".join(filter(None, row)) for number, row in rows.items() if number < at)
     return Layout(headers, at, at + 1 + has_units, titles, ranks[at])

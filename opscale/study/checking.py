@@ -112,7 +112,7 @@ def check_file(
             sections.append(_section(f"Banks in {readings[1].source}", repr(match).splitlines()))
             refused = _refusal(join_banks, match.losses, known, drop_unmatched=drop_unmatched)
     require_shared_used(shared, readings)
-    head = _head(reading, "loss table", _loss_facts(table))
+    head = _head(reading, "loss table", _loss_facts(table, len(reading.table)))
     return _result([head, *sections], wrong + refused, [*warned, *later], doubts(table))
 
 
@@ -135,7 +135,7 @@ def _check_banks(source: Source, options: dict[str, Any], no_amount: InputError)
     if "assets" in table and (table["assets"] <= 0).any():
         rows = rows_of(table, table["assets"] <= 0, table["assets"])
         found.append(f"The assets are not positive in {rows}, so they have no logarithm.")
-    facts = [f"{len(table):,} rows for {table['bank'].nunique():,} banks."]
+    facts = [f"Rows: {len(table):,}. Banks: {table['bank'].nunique():,}."]
     head = _head(reading, "bank table (it has no column of amounts)", facts)
     return _result([head, _columns(reading)], [], reading.warnings, found)
 
@@ -161,9 +161,10 @@ def _figure(value: float) -> str:
     return f"{value:,.2f}".removesuffix(".00") if 1 <= abs(value) < 1e15 else f"{value:.4g}"
 
 
-def _loss_facts(table: pd.DataFrame) -> list[str]:
+def _loss_facts(table: pd.DataFrame, read: int) -> list[str]:
     amount = table["amount"][table["amount"] > 0]
-    facts = [f"{len(table):,} rows, of which {len(amount):,} have a positive amount."]
+    dropped = "" if read == len(table) else f" left of {read:,}"
+    facts = [f"Rows{dropped}: {len(table):,}. With a positive amount: {len(amount):,}."]
     if len(amount):
         facts.append(
             f"These sum to {_figure(amount.sum())}, with a median of {_figure(amount.median())}."

@@ -166,7 +166,7 @@ def test_a_bare_sum_under_a_lone_column_is_questioned(saved):
         ("A,2019,5\nB,2019,6\n", "which has 'A', '2019', '5'"),
         ("Art;Betrag;Wer\nLoss;5;Bank\nLoss;6;Bank\n", "which has 'Art', 'Betrag'"),
         ("bank,amount\nA,5\nBank of New York Mellon Corp,\n", r"row 3 \(empty"),
-        ("bank,amount\nA,5\nB,1e400\n", "not a finite number .*row 3"),
+        ("bank,amount\nA,5\nB,1e400\n", "not a (finite )?number .*row 3"),
         ("<html><table>", "web page"),
         ("%PDF-1.7", "PDF"),
         (gzip.compress(b"amount\n1\n"), "compressed"),

@@ -219,7 +219,9 @@ def test_an_unclear_unit_is_a_question(content, unit, row):
 def test_a_row_of_units_counts_as_the_header():
     assert ops.read_losses(io.StringIO("bank,Loss\n,$000\nA,2\n"))["amount"].tolist() == [2e3]
     banks = ops.read_banks(io.StringIO("bank,year,salary\n,,USD\nA,2019,5\n"))
-    assert banks.iloc[0].to_dict() == {"bank": "A", "year": 2019, "salary (USD)": 5}
+    assert banks.iloc[0].to_dict() == {"bank": "A", "year": 2019, "salary": 5}
+    named = ops.read_losses(io.StringIO("bank,Brutto\n,TEUR\nA,2\n"), columns={"amount": "Brutto"})
+    assert named["amount"].tolist() == [2e3]
 
 
 def test_the_larger_threshold_holds():
