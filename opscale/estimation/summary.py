@@ -11,10 +11,18 @@ from typing import Any
 import pandas as pd
 
 _WIDTH = 96
+_HEADERS = {
+    "se": "std. error",
+    "pvalue": "p-value",
+    "pvalue_se": "its simulation error",
+    "llf": "log-likelihood",
+    "expected_loss": "expected loss",
+    "value_at_risk": "value at risk",
+}
 
 
 def number(value: Any) -> str:
-    """A statistic with four decimals, or four digits where that would hide it."""
+    """A statistic with four decimals, or more digits where that would hide it."""
     if not isinstance(value, float):
         return f"{value:,}" if type(value) is int else str(value)
     if math.isnan(value):
@@ -23,6 +31,8 @@ def number(value: Any) -> str:
         return "infinite" if value > 0 else "-infinite"
     if value == 0 or 1e-3 <= abs(value) < 1e4:
         return f"{value:.4f}"
+    if 1e-4 <= abs(value) < 1e-3:
+        return f"{value:.5f}"
     return f"{value:,.1f}" if 1e4 <= abs(value) < 1e9 else f"{value:.3e}"
 
 
@@ -87,7 +97,7 @@ def summarise(
         shown = formatted(table).rename_axis(index=[None] * table.index.nlevels)
         with pd.option_context("display.max_colwidth", None):
             text += ["", name, "-" * len(name), shown.to_string()]
-            page += [f"<h5>{escape(name)}</h5>", shown.to_html(border=0)]
+            page += [f"<h5>{escape(name)}</h5>", shown.rename(columns=_HEADERS).to_html(border=0)]
     for line in [*notes, *(f"Warning: {warning}" for warning in warnings)]:
         text += ["", textwrap.fill(line, _WIDTH, break_on_hyphens=False)]
         kind = ' class="warning"' if line.startswith("Warning: ") else ""

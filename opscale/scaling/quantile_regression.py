@@ -37,7 +37,7 @@ def regress(y: Array, x: Array, weights: Array, levels: Array, errors: Errors) -
     model = QuantReg(rest * weights, basis * weights[:, None])
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore", IterationLimitWarning)  # it need only come close
-        near = [model.fit(q, vcov="iid", max_iter=10).params for q in levels]
+        near = [model.fit(q, vcov="iid", p_tol=0.1 / np.sqrt(n)).params for q in levels]
     found = np.array(
         [_exact(rest, basis, weights, *pair) for pair in zip(levels, near, strict=True)]
     )
@@ -70,7 +70,7 @@ def _exact(y: Array, x: Array, weights: Array, level: float, start: Array) -> Ar
 
     level -= 1e-6  # where a whole range of coefficients is optimal, this picks one end
     residuals = y - x @ start
-    order, count = np.argsort(np.abs(residuals)), int(8 * np.sqrt(x.size))
+    order, count = np.argsort(np.abs(residuals)), int(4 * np.sqrt(x.size))
     while True:
         near, far = order[:count], order[count:]
         pull = (weights[far] * (level - (residuals[far] < 0))) @ x[far]

@@ -148,8 +148,8 @@ class TruncatedRegression(ScalingModel[TruncatedRegressionFit]):
         if chosen.reported < self.least_reported:
             warn(
                 ModelWarning(
-                    f"The reporting curve implies that only {chosen.reported:.2%} of the recordable "
-                    "losses were reported, so a few losses carry nearly all the "
+                    f"The reporting curve implies that only {chosen.reported:.2%} of the "
+                    "recordable losses were reported, so a few losses carry nearly all the "
                     'weight. It may stand in for a wrong family: compare with reporting="auto".'
                 )
             )

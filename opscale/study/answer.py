@@ -73,4 +73,8 @@ def _capital(outcome: Outcome) -> str:
     for name, words in others.items():
         if not np.isnan(table["capital"][name]):
             text += f" {words} give {money(table['capital'][name])}."
+    figures = outcome.results["severities"]["capital"].dropna()
+    if len(figures) > 1:
+        low, high = money(figures.min()), money(figures.max())
+        text += f" The choice of severity alone moves the first figure between {low} and {high}."
     return text

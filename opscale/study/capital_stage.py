@@ -1,28 +1,32 @@
-"""A study's capital: where its frequency comes from, and the three sources side by side."""
+"""A study's capital: its frequency, the three sources side by side, and other severities."""
 
 from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from opscale.capital import compare_sources
+from opscale.capital import calculate, compare_sources
 from opscale.data.basel import CATEGORIES
-from opscale.errors import InputError
+from opscale.errors import InputError, collect
 from opscale.estimation.grammar import parse
-from opscale.scaling import FrequencyScaling
+from opscale.scaling import FrequencyScaling, TruncatedRegression
 from opscale.scaling.distributional import DistributionalFit
 from opscale.study.inputs import Inputs
 from opscale.study.methods import Defaults, needs_internal
 from opscale.study.schema import Study
 
 _OURS = {"enabled", "frequency_formula", "frequency_family"}
+_OF_SEVERITY = ("severity", "tail", "tail_threshold", "internal_weight", "sparse", "replicates")
 
 
-def capital(study: Study, inputs: Inputs, fit: Any, defaults: Defaults) -> tuple[Any, Any]:
-    """The comparison of sources, and the frequency model if one was needed."""
+def capital(
+    study: Study, inputs: Inputs, fit: Any, scaled: pd.DataFrame, defaults: Defaults
+) -> dict[str, Any]:
+    """The comparison of sources, that of severities, and the frequency model if one was needed."""
     wanted, counts = study.capital, None
-    options = wanted.model_dump(exclude_none=True, exclude=_OURS)
+    options = wanted.model_dump(exclude_none=True, exclude=_OURS) | {"seed": study.run.seed}
     if "window" in options:
         options["window"] = tuple(options["window"])
     if wanted.frequency == "scaled" or (wanted.frequency is None and inputs.internal is None):
@@ -31,16 +35,33 @@ def capital(study: Study, inputs: Inputs, fit: Any, defaults: Defaults) -> tuple
     elif wanted.frequency_formula or wanted.frequency_family:
         raise InputError('frequency_formula and frequency_family need frequency = "scaled".')
     target, banks = (None, None) if needs_internal(fit.model) else (inputs.where, inputs.banks)
-    sources = compare_sources(
-        inputs.internal,
-        inputs.external,
-        fit,
-        target,
-        banks=banks,
-        seed=study.run.seed,
-        **options,
-    )
-    return sources, counts
+    sources = compare_sources(inputs.internal, inputs.external, fit, target, banks=banks, **options)
+    rows = {options.get("severity", "pooled"): (sources.results["scaled"].capital, "the headline")}
+    shared = {key: value for key, value in options.items() if key not in _OF_SEVERITY}
+    others: dict[str, dict[str, Any]] = {"pooled": {}, "splice": {}}
+    others |= {"model": {"fit": fit, "target": target}} if _default(fit) else {}
+    for name in (name for name in others if name not in rows):
+        rows[name] = _other(inputs.internal, scaled, shared | others[name] | {"severity": name})
+    severities = pd.DataFrame.from_dict(rows, orient="index", columns=["capital", "note"])
+    return {
+        "capital": sources,
+        "severities": severities.rename_axis("severity"),
+        "frequency": counts,
+    }
+
+
+def _default(fit: Any) -> bool:
+    """Whether the fit's own law can be trusted far into the tail. A GAMLSS's often has no mean."""
+    return isinstance(fit.model, TruncatedRegression)
+
+
+def _other(internal: Any, scaled: pd.DataFrame, options: dict[str, Any]) -> tuple[float, str]:
+    try:
+        with collect(quiet=True):
+            result = calculate(internal, scaled, **options)
+    except InputError as error:
+        return np.nan, str(error)
+    return result.capital, "no finite mean" if np.isinf(result.cells["expected_loss"]).any() else ""
 
 
 def _count_model(study: Study, inputs: Inputs, defaults: Defaults) -> Any:
@@ -66,4 +87,4 @@ def _scaled_frequency(
     rates = counts.frequency(target, threshold, by=by, severity=severity)
     options = {"frequency": rates, "threshold": threshold}
     options |= {} if isinstance(rates, pd.Series) else {"by": []}
-    return options | ({"severity": "model"} if severity and "severity" not in given else {})
+    return options | ({"severity": "model"} if _default(fit) and "severity" not in given else {})

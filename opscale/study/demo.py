@@ -12,7 +12,7 @@ from opscale.study.study_file import anchored
 
 def demo_study(folder: Path, seed: int) -> tuple[Study, dict[str, bytes]]:
     """Write a simulated market's files in a folder, and give their study and their content."""
-    market = simulate_market(seed)
+    market = simulate_market(seed, n_banks=80, n_internal=1200)
     tables = {
         "external": market.external.drop(columns=["assets", "threshold"]).round({"amount": 2}),
         "banks": market.banks,

@@ -43,7 +43,7 @@ def as_html(outcome: Outcome, tables: dict[str, pd.DataFrame]) -> bytes:
     )
     environment.filters.update(money=money, number=number, picture=embedded, shown=_shown)
     source = files("opscale.study").joinpath("report.html.j2").read_text(encoding="utf-8")
-    others = list(outcome.fits)[1:]
+    others = [*list(outcome.fits)[1:], "leaderboard"]
     spellings = _spellings(outcome)
     page = environment.from_string(source).render(
         study=outcome.study,
@@ -56,6 +56,7 @@ def as_html(outcome: Outcome, tables: dict[str, pd.DataFrame]) -> bytes:
         overview=_overview(outcome),
         groups=_groups(outcome.inputs.external),
         spellings=spellings,
+        matrix=_matrix(outcome),
         before_and_after=before_and_after(outcome.scaled),
         floor=float(thresholds_of(outcome.inputs.external).min()),
         inputs=fingerprints(outcome),
@@ -118,6 +119,14 @@ def _groups(losses: pd.DataFrame) -> dict[str, pd.DataFrame]:
             title += f": the {_MOST_BANKS} of {len(table):,} with the most losses"
         found[title] = table[:_MOST_BANKS]
     return found
+
+
+def _matrix(outcome: Outcome) -> pd.DataFrame | None:
+    """The allocated capital, if the cells have two dimensions."""
+    sources = outcome.results.get("capital")
+    if sources is None or sources.results["scaled"].cells.index.nlevels != 2:
+        return None
+    return sources.results["scaled"].matrix().fillna(0.0).reset_index()
 
 
 def _spellings(outcome: Outcome) -> dict[str, str]:

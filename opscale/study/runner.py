@@ -71,8 +71,9 @@ class _Runner:
                     raise
                 self.outcome.missing[name] = str(error)
                 found.append(DataWarning(f"This could not be computed. {error}"))
-        seen = {str(warning) for _, warning in self.outcome.warnings}
-        self.outcome.warnings += [(name, w) for w in found if str(w) not in seen]
+        # A refit repeats its model's warnings, with a remark after them.
+        seen = tuple(str(warning) for _, warning in self.outcome.warnings)
+        self.outcome.warnings += [(name, w) for w in found if not str(w).startswith(seen)]
 
     def run(self) -> Outcome:
         outcome, study = self.outcome, self.outcome.study
@@ -99,8 +100,7 @@ class _Runner:
                 Capital(replicates=study.capital.replicates)
             )
             with self.stage("capital", "Calculating capital", optional=optional):
-                sources, counts = capital(study, inputs, outcome.fit, defaults)
-                outcome.results |= {"capital": sources, "frequency": counts}
+                outcome.results |= capital(study, inputs, outcome.fit, outcome.scaled, defaults)
         else:
             outcome.missing["capital"] = "It is switched off in the study file."
         return outcome

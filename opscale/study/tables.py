@@ -27,7 +27,7 @@ def methods_table(outcome: Outcome) -> pd.DataFrame:
         }
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("method")
     if outcome.study.simulated_elasticity is not None:
-        table.insert(2, "true_elasticity", outcome.study.simulated_elasticity)
+        table.insert(5, "true_elasticity", outcome.study.simulated_elasticity)
     return table
 
 
@@ -76,6 +76,7 @@ def tables(outcome: Outcome) -> dict[str, pd.DataFrame]:
     found |= {name: results[name].table for name in ("cells", "leaderboard") if name in results}
     if sources := results.get("capital"):
         found["capital"] = sources.table
+        found["capital_by_severity"] = results["severities"]
         found["capital_by_cell"] = sources.results["scaled"].cells
         found["capital_totals"] = sources.results["scaled"].totals.rename_axis("dependence")
     if counts := results.get("frequency"):
