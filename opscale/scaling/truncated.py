@@ -168,7 +168,7 @@ class TruncatedRegression(ScalingModel[TruncatedRegressionFit]):
             both = f": it gives an elasticity of {theirs:.2f}, against {ours:.4f} here."
         if refused.reported < self.least_reported:
             reason = (
-                f"It implies that only {refused.reported:.1%} of the recordable losses "
+                f"It implies that only {100 * refused.reported:.2g}% of the recordable losses "
                 "were reported, which is implausible; it more likely stands in for a wrong family."
             )
         else:

@@ -21,7 +21,7 @@ from opscale.scaling.refitting import Refitter
 from opscale.scaling.truncated_likelihood import Form, Rows
 from opscale.scaling.truncated_reporting import log_curve, log_seen
 from opscale.severity.families import FAMILIES
-from opscale.severity.family import Family, invert
+from opscale.severity.family import Family
 
 if TYPE_CHECKING:
     from opscale.scaling.truncated import TruncatedRegression
@@ -145,7 +145,15 @@ class TruncatedRegressionFit(DistributionalFit):
         y = self._family.quantile(logq + self._log_recorded(matrices, thresholds), *eta)
         if self._curve is not None:
             wanted = logq + self._log_reported(matrices, thresholds)
-            y = invert(lambda v, *at: log_seen(self._family, v, *at, *self._curve), wanted, y, *eta)
+            # The log survival function is concave, so after one step Newton's method closes in
+            # from above. Where few losses are reported, that first step is held back.
+            for _ in range(200):
+                seen = log_seen(self._family, y, *eta, *self._curve)
+                density = self._family.logpdf(y, *eta) + log_curve(y, *self._curve)
+                step = np.minimum((seen - wanted) * np.exp(seen - density), 2 * np.exp(eta[1]))
+                y = y + step
+                if np.abs(seen - wanted).max() < 1e-8:
+                    break
         return np.maximum(np.exp(y), thresholds)
 
     def _others(self, level: float) -> list[tuple[TruncatedRegressionFit, float, float]]:

@@ -81,7 +81,7 @@ class Uncertainty(Section):
 class Validation(Section):
     """The test against the internal losses, and the held-out banks."""
 
-    statistic: Literal["KS", "AD2", "AU2", "W2"] = "KS"
+    statistic: Literal["KS", "AD2", "AU2", "W2", "AD2up"] = "KS"
     floor: Amount | None = None
     match: Literal["auto", False] | list[str] = "auto"
     alpha: Share = 0.05

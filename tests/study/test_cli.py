@@ -179,19 +179,6 @@ def test_help_loads_no_heavy_library():
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
 
 
-def test_the_us_bank_penalties(shared, opscale, tmp_path, monkeypatch):
-    monkeypatch.chdir(shared / "data" / "us-bank-penalties")
-    line = (
-        "scale external.csv --banks banks.csv --internal internal.csv --threshold 5000 "
-        "--internal-threshold 5000 --target assets=4.46e11 --out"
-    )
-    assert opscale(line, tmp_path).code == 0
-    record = results(tmp_path)
-    assert [round(row["elasticity"], 4) for row in record["tables"]["methods"]] == [0.9885, 0.7211]
-    assert len(pd.read_csv(tmp_path / "scaled.csv")) == 1062
-    assert record["not_computed"] == {}
-
-
 @pytest.mark.parametrize("flags", ["", "--threshold 5000 --drop-below-threshold"])
 def test_the_wisconsin_claims(shared, opscale, tmp_path, monkeypatch, flags):
     monkeypatch.chdir(shared / "data" / "wisconsin-fund")

@@ -1,4 +1,4 @@
-"""The demonstration, and its report in a real browser."""
+"""Whole runs, and their reports in a real browser."""
 
 import json
 import os
@@ -64,3 +64,17 @@ def test_the_demo_shows_the_truth_beside_each_method(demo):
 @pytest.mark.xdist_group("demo")
 def test_the_report_shows_its_figures_and_makes_no_request(demo):
     check_in_browser(demo / "report.html")
+
+
+def test_the_us_bank_penalties(shared, opscale, tmp_path, monkeypatch):
+    monkeypatch.chdir(shared / "data" / "us-bank-penalties")
+    line = (
+        "scale external.csv --banks banks.csv --internal internal.csv --threshold 5000 "
+        "--internal-threshold 5000 --target assets=4.46e11 --out"
+    )
+    assert opscale(line, tmp_path).code == 0
+    record = json.loads((tmp_path / "results.json").read_bytes())
+    assert [round(row["elasticity"], 4) for row in record["tables"]["methods"]] == [0.9885, 0.7211]
+    assert len((tmp_path / "scaled.csv").read_bytes().splitlines()) == 1 + 1062
+    assert record["not_computed"] == {}
+    check_in_browser(tmp_path / "report.html")
