@@ -43,6 +43,15 @@ ToCurrency = Annotated[Text, _flag("Convert to this currency, with --rates.", "C
 Rates = Annotated[File, _flag("Exchange rates: currency, rate and perhaps year.", "FILE")]
 ThresholdCurrency = Annotated[Text, _flag("The threshold's currency, or 'own'.", "CODE")]
 Aliases = Annotated[File, _flag("Bank names as the bank table has them: name, bank.", "FILE")]
+DropBelow = Annotated[
+    bool, _flag("Drop and list losses below their threshold.", None, "--drop-below-threshold")
+]
+DropNonPositive = Annotated[
+    bool, _flag("Drop and list empty, zero and negative amounts.", None, "--drop-non-positive")
+]
+DropUnmatched = Annotated[
+    bool, _flag("Drop and list losses that have no bank-year.", None, "--drop-unmatched")
+]
 
 
 def _print_version(wanted: bool) -> None:
@@ -101,15 +110,9 @@ def scale(
     ] = None,
     option: Annotated[Texts, _flag("An option of the first method.", "family=lognormal")] = None,
     column: Column = None,
-    drop_below_threshold: Annotated[
-        bool, _flag("Drop and list losses below their threshold.", None, "--drop-below-threshold")
-    ] = False,
-    drop_non_positive: Annotated[
-        bool, _flag("Drop and list empty, zero and negative amounts.", None, "--drop-non-positive")
-    ] = False,
-    drop_unmatched: Annotated[
-        bool, _flag("Drop and list losses that have no bank-year.", None, "--drop-unmatched")
-    ] = False,
+    drop_below_threshold: DropBelow = False,
+    drop_non_positive: DropNonPositive = False,
+    drop_unmatched: DropUnmatched = False,
     unit: Unit = None,
     sheet: Sheet = None,
     encoding: Encoding = None,
@@ -174,12 +177,9 @@ def check(
     rates: Rates = None,
     threshold_currency: ThresholdCurrency = None,
     aliases: Aliases = None,
-    drop_below_threshold: Annotated[
-        bool, _flag("Check the file without those losses.", None, "--drop-below-threshold")
-    ] = False,
-    drop_non_positive: Annotated[
-        bool, _flag("Check the file without those losses.", None, "--drop-non-positive")
-    ] = False,
+    drop_below_threshold: DropBelow = False,
+    drop_non_positive: DropNonPositive = False,
+    drop_unmatched: DropUnmatched = False,
 ) -> None:
     """Show how a file is read, and what is doubtful in it."""
     given = SimpleNamespace(**locals())
@@ -199,6 +199,7 @@ def check(
         rates=rates,
         threshold_currency=threshold_currency,
         drop=flags.drop_rules(given),
+        drop_unmatched=drop_unmatched,
         **flags.reading_options(given),
     )
     print(found.text)
