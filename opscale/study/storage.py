@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import dataclasses
+import inspect
 import json
 import os
-import sys
+import pkgutil
+from functools import cache
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -20,19 +22,14 @@ FORMAT, VERSION = "opscale-fit", 1
 _PACKAGES = ("estimation", "selection", "regimes", "severity", "scaling")
 
 
+@cache
 def _classes() -> dict[str, type]:
-    """The only classes that a file can name: the models' frozen records."""
+    """The only classes that a file can name: the records of the packages that hold models."""
     found = {}
-    for package in _PACKAGES:
-        import_module(f"opscale.{package}")
-    for name, module in sorted(sys.modules.items()):
-        if name.startswith(tuple(f"opscale.{package}." for package in _PACKAGES)):
-            for kind in vars(module).values():
-                if (
-                    isinstance(kind, type)
-                    and kind.__module__ == name
-                    and dataclasses.is_dataclass(kind)
-                ):
+    for package in (import_module(f"opscale.{name}") for name in _PACKAGES):
+        for module in pkgutil.iter_modules(package.__path__, f"{package.__name__}."):
+            for _, kind in inspect.getmembers(import_module(module.name), inspect.isclass):
+                if kind.__module__ == module.name and dataclasses.is_dataclass(kind):
                     found[stored_name(kind)] = kind
     return found
 
