@@ -26,7 +26,8 @@ def capital(
 ) -> dict[str, Any]:
     """The comparison of sources, that of severities, and the frequency model if one was needed."""
     wanted, counts = study.capital, None
-    options = wanted.model_dump(exclude_none=True, exclude=_OURS) | {"seed": study.run.seed}
+    options = wanted.model_dump(exclude_none=True, exclude=_OURS)
+    options["seed"] = study.run.seed
     if "window" in options:
         options["window"] = tuple(options["window"])
     if wanted.frequency == "scaled" or (wanted.frequency is None and inputs.internal is None):
