@@ -45,7 +45,7 @@ class Window:
         if "year" not in table:
             raise InputError(
                 "The internal losses have no dates, so a frequency needs the period that they "
-                "cover. Give window=(2015, 2024) with your own years."
+                "cover. Give window=(2015, 2024) with your own years (--window 2015-2024)."
             )
         years = period_of(table, "year")
         window = cls.of((years.min(), years.max()))
@@ -53,7 +53,8 @@ class Window:
             DataWarning(
                 f"No observation window was stated, so it is taken to be {window}, the years of "
                 "the first and last internal loss. Empty years at either end would lower the "
-                "frequency, and a part year would raise it. State the window."
+                "frequency, and a part year would raise it. State the window "
+                "(--window)."
             )
         )
         return window

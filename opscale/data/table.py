@@ -22,6 +22,7 @@ from opscale.data.dates import read_dates
 from opscale.data.units import currency_code, settle_sign
 from opscale.errors import InputError, check_choice, listing
 
+ORIGINALS = ("original_amount", "original_threshold", "original_weight")
 DROP_RULES = ("non_positive", "below_threshold")
 # From pandas 3 a shallow copy is as safe as a deep one.
 _COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
@@ -174,3 +175,15 @@ def logs(amounts: Array) -> Array:
     """Log amounts, with minus infinity for a threshold of 0."""
     with np.errstate(divide="ignore"):
         return np.log(amounts)
+
+
+def is_scaled(table: pd.DataFrame) -> bool:
+    """Whether a table came from a scaling. A user's own column must not pass for one of those."""
+    present = [name for name in ORIGINALS if name in table]
+    if 0 < len(present) < len(ORIGINALS):
+        raise InputError(
+            f"The table has {listing(present)}, a name that scaling keeps for its own use. If the "
+            f"column is yours, rename it (--column local={present[0]}). If the table was scaled, "
+            f"keep all of {listing(ORIGINALS)}."
+        )
+    return bool(present)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +11,8 @@ import pandas as pd
 from opscale._typing import Array
 from opscale.data.banks import bank_codes
 from opscale.data.table import weights_of
-from opscale.errors import InferenceWarning, InputError, warn
+from opscale.errors import InferenceWarning, InputError, listing, warn
+from opscale.estimation.design import Design
 from opscale.estimation.likelihood import Maximum
 
 KINDS = ("classical", "sandwich", "clustered")
@@ -90,3 +92,21 @@ def choose_errors(table: pd.DataFrame, requested: str | None) -> Errors:
             )
         )
     return errors
+
+
+def warn_of_thin_levels(table: pd.DataFrame, designs: Iterable[Design]) -> None:
+    """Robust errors come from how banks differ within a level, so a level needs several."""
+    unit = "banks" if "bank" in table and table["bank"].nunique() > 2 else "losses"
+    for column in dict.fromkeys(c for design in designs for c in design.categories):
+        if column not in table or column == "bank":
+            continue
+        grouped = table.groupby(column, observed=True)
+        counts = grouped["bank"].nunique() if unit == "banks" else grouped.size()
+        if (counts < 3).any():
+            warn(
+                InferenceWarning(
+                    f"In {column!r}, fewer than three {unit} have "
+                    f"{listing(counts.index[counts < 3])}. Intervals that involve such a level are "
+                    "far too narrow. Merge it with another."
+                )
+            )

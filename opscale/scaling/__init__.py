@@ -1,6 +1,6 @@
 """The scaling models, behind one interface."""
 
-from opscale.scaling.base import ScalingFit, ScalingModel
+from opscale.scaling.base import ScalingFit
 from opscale.scaling.descriptive import breakdown, describe
 from opscale.scaling.exponents import na_test
 from opscale.scaling.family_choice import choose_family
@@ -8,6 +8,7 @@ from opscale.scaling.fit_table import side_by_side
 from opscale.scaling.frequency import FrequencyScaling
 from opscale.scaling.gamlss import GAMLSS
 from opscale.scaling.location_scale import LocationScale
+from opscale.scaling.model import ScalingModel
 from opscale.scaling.power_law import PowerLaw
 from opscale.scaling.quantile import QuantileScaling
 from opscale.scaling.rare_levels import merge_rare_levels

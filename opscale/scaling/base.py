@@ -1,11 +1,11 @@
-"""The interface behind every scaling model."""
+"""The interface behind every scaling fit."""
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
@@ -13,13 +13,12 @@ import pandas as pd
 from opscale._typing import Array, Seed
 from opscale.data.banks import check_banks, with_covariates
 from opscale.data.checks import numbers, refuse_rows
-from opscale.data.table import check_losses, thresholds_of, weights_of
+from opscale.data.table import check_losses, is_scaled, thresholds_of, weights_of
 from opscale.errors import InputError, SizeEffectWarning, collect, listing, warn
-from opscale.estimation.design import Design, build_design, check_references
-from opscale.estimation.grammar import parse
-from opscale.estimation.model import Model
+from opscale.estimation.design import Design
 from opscale.estimation.results import Estimate, RegressionFit
 from opscale.scaling.bootstrap import Bootstrap, bootstrap
+from opscale.scaling.model import ScalingModel
 from opscale.scaling.refitting import Refitter
 from opscale.scaling.sensitivity import Sensitivity, sensitivity
 from opscale.scaling.target import Target, TargetLike, read_target
@@ -27,79 +26,8 @@ from opscale.scaling.target import Target, TargetLike, read_target
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-Fit = TypeVar("Fit", bound="ScalingFit")
 Matrices = dict[str, Array]
 _MOVED = ("amount", "threshold", "weight")
-
-
-@dataclass(frozen=True)
-class Sample:
-    """The losses that a model is fitted to, with a design for each of its equations."""
-
-    table: pd.DataFrame
-    banks: pd.DataFrame | None
-    designs: dict[str, Design]
-    matrices: Matrices
-
-
-@dataclass(frozen=True, kw_only=True)
-class ScalingModel(Model, ABC, Generic[Fit]):
-    """A model of how losses depend on covariates. A subclass gives its formulas and `_fit`."""
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        for formula in self._formulas().values():
-            if "amount" in parse(formula).columns:
-                raise InputError(
-                    f"The formula {formula!r} explains the amount by itself. Remove it."
-                )
-
-    def fit(self, losses: pd.DataFrame, banks: pd.DataFrame | None = None) -> Fit:
-        """Fit the model.
-
-        Parameters
-        ----------
-        losses : pandas.DataFrame
-            A loss table, without the target's own losses.
-        banks : pandas.DataFrame, optional
-            A row per bank and year, for covariates that are not on the losses' rows.
-
-        Returns
-        -------
-        ScalingFit
-            A separate, immutable fit.
-        """
-        with collect() as doubts:
-            banks = None if banks is None else check_banks(banks)
-            fit = self._fit(self._sample(check_losses(losses), banks))
-        return replace(fit, warnings=tuple(doubts))
-
-    def _sample(self, table: pd.DataFrame, banks: pd.DataFrame | None) -> Sample:
-        table = with_covariates(table, banks, self._columns())
-        built = {
-            name: build_design(f, table, self.reference) for name, f in self._formulas().items()
-        }
-        designs = {name: design for name, (design, _) in built.items()}
-        check_references(designs.values(), self.reference)
-        size = sum(len(design.terms) for design in designs.values())
-        if len(table) <= size:
-            raise InputError(
-                f"There are too few rows: {len(table)}, for a model with {size} coefficients. "
-                "Add data or use fewer terms."
-            )
-        if table["amount"].nunique() == 1:
-            raise InputError("Every loss has the same amount. Check which column is the amount.")
-        return Sample(table, banks, designs, {name: matrix for name, (_, matrix) in built.items()})
-
-    def _columns(self) -> list[str]:
-        return list(dict.fromkeys(c for f in self._formulas().values() for c in parse(f).columns))
-
-    @abstractmethod
-    def _formulas(self) -> dict[str, str]:
-        """The formula of each equation, the main one first."""
-
-    @abstractmethod
-    def _fit(self, sample: Sample) -> Fit: ...
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -148,7 +76,6 @@ class ScalingFit(RegressionFit):
         """
         table = self._prepared(losses, banks)
         where = self._target(target, table)
-        self._pass_on_doubts()
         self._warn_of_size_effects(where.columns)
         return self._scale(table, where)
 
@@ -348,6 +275,13 @@ class ScalingFit(RegressionFit):
     def _target(self, target: TargetLike, table: pd.DataFrame) -> Target:
         known = [*table.columns, *([] if self._banks is None else self._banks.columns)]
         where = read_target(target, self._designs.values(), known)
+        for name in (name for name in where.columns if name in self._constant_columns()):
+            if (where.values[name] != self._losses[name].iloc[0]).any():
+                raise InputError(
+                    f"Every fitted loss has the same {name}, so its effect is unknown and nothing "
+                    "can be scaled by it. Fit the model to unscaled losses of several banks."
+                )
+        self._pass_on_doubts()
         where.warn_if_outside(self._losses, self._designs.values())
         return where
 
@@ -368,8 +302,16 @@ class ScalingFit(RegressionFit):
         logged = {name for design in self._designs.values() for name in design.parsed.logged}
         return [name for name in self._columns() if name in logged]
 
+    def _constant_columns(self) -> list[str]:
+        """The numeric covariates that do not vary among the fitted losses."""
+        numeric = self._losses[[c for c in self._columns() if c in self._losses]].select_dtypes(
+            "number"
+        )
+        return [name for name in numeric if numeric[name].min() == numeric[name].max()]
+
     def _numeric_columns(self) -> list[str]:
         categorical = {name for design in self._designs.values() for name in design.categories}
+        categorical.update(self._constant_columns())
         return [
             name
             for name in self._columns()
@@ -386,7 +328,7 @@ class ScalingFit(RegressionFit):
         column = column or next(iter(self._sizes()), None)
         if column is None or column not in usable:
             raise InputError(
-                "An elasticity needs a positive numeric column of the formula"
+                "An elasticity needs a positive, varying numeric column of the formula"
                 + (f", such as {listing(usable)}." if usable else ", and it has none.")
             )
         return column
@@ -455,10 +397,9 @@ def with_new_amounts(table: pd.DataFrame, amounts: Array, thresholds: Array) -> 
     )
     defaults: Mapping[str, float] = {"threshold": 0.0, "weight": 1.0}
     scaled = table.assign(**{name: v for name, v in defaults.items() if name not in table})
+    before = is_scaled(table)
     for name in _MOVED:
         original = f"original_{name}"
         # Unscaled rows that were appended to a scaled table have no originals yet.
-        scaled[original] = (
-            scaled[original].fillna(scaled[name]) if original in scaled else scaled[name]
-        )
+        scaled[original] = scaled[original].fillna(scaled[name]) if before else scaled[name]
     return scaled.assign(amount=amounts, threshold=np.minimum(thresholds, amounts))

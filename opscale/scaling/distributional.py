@@ -13,7 +13,7 @@ from scipy import special
 
 from opscale._typing import Array
 from opscale.data.checks import check_number, numbers, require_columns, require_table
-from opscale.data.table import logs, thresholds_of, weights_of
+from opscale.data.table import logs, thresholds_of, weights_of, with_periods
 from opscale.errors import InputError, listing
 from opscale.scaling.base import Matrices, ScalingFit
 from opscale.scaling.target import TargetLike
@@ -137,7 +137,7 @@ class DistributionalFit(ScalingFit):
         if mix is not None:
             table = _mix_table(mix, left_open)
             require_columns(table, left_open, "the mix", "Name it there or in the target.")
-            cells = where.applied_to(table)
+            cells = where.applied_to(with_periods(table) if where.keys else table)
             return cells, self._matrices(cells), lambda fit: weights_of(table)
         if not left_open:
             return (

@@ -84,6 +84,7 @@ class FrequencyScaling(Model):
             that has the counts.
         banks : pandas.DataFrame
             Every bank-year or bank-quarter that the database covers, with or without a loss.
+            Leave out the target, whose losses are not there to be counted.
 
         Returns
         -------
@@ -127,7 +128,8 @@ class FrequencyScaling(Model):
             warn(
                 DataWarning(
                     f"The losses have different thresholds, so they are counted from the highest, "
-                    f"{money(highest)}, which leaves out {below:,}. Set threshold= to confirm it."
+                    f"{money(highest)}, which leaves out {below:,}. In Python, "
+                    "FrequencyScaling(threshold=) confirms it."
                 )
             )
         return losses, highest if self.threshold is None else float(self.threshold)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -11,6 +11,7 @@ import pandas as pd
 from scipy import special
 
 from opscale._typing import Array
+from opscale.data.basel import CATEGORIES
 from opscale.data.checks import check_number, refuse_rows, require_columns
 from opscale.data.table import weights_of
 from opscale.errors import ExtrapolationWarning, InputError, warn
@@ -107,6 +108,17 @@ class FrequencyFit(RegressionFit):
         if severity is not None:
             if not isinstance(severity, DistributionalFit):
                 raise InputError("severity must be a TruncatedRegression or GAMLSS fit.")
+            if not isinstance(target, Mapping | pd.Series | pd.DataFrame):
+                raise InputError(
+                    'The target must be a mapping, such as {"assets": 2e11}, or a table.'
+                )
+            for name in (
+                n for n in (*CATEGORIES, *columns) if n in target and n not in self._periods
+            ):
+                raise InputError(
+                    f"The target names {name!r}, but a frequency is the whole bank's. Leave it "
+                    f"out, pass by={name!r}, and take the cell from the result."
+                )
             cells, shares = self._thinned(severity, target, wanted, columns)
             target = _only(target, self._columns(), severity._columns())
         elif wanted != self.threshold:

@@ -27,10 +27,10 @@ from opscale.estimation.likelihood import Block, Maximum
 from opscale.estimation.model import Frozen
 from opscale.estimation.results import Coefficients
 from opscale.estimation.summary import money
-from opscale.scaling.base import Sample, ScalingModel
 from opscale.scaling.gamlss_family import EXCESSES, REGRESSION_FAMILIES
 from opscale.scaling.gamlss_fit import GAMLSSFit
 from opscale.scaling.gamlss_likelihood import Response
+from opscale.scaling.model import Sample, ScalingModel
 from opscale.selection.reporting import ReportingBias, ReportingBiasFit
 
 if TYPE_CHECKING:

@@ -274,11 +274,10 @@ class _Refitter(Refitter):
         )
         found = {
             (name, term): value
-            for (name, (design, _, unknown)), values in zip(
+            for (name, (design, _, _)), values in zip(
                 parts.items(), maximum.coefficients, strict=True
             )
             for term, value in zip(design.terms, values, strict=True)
-            if term not in unknown
         }
-        values = np.array([found.get(name, np.nan) for name in fit._coefficients.names])
-        return values if maximum.converged else None
+        lost = {name: aliases for name, (_, _, aliases) in parts.items()}
+        return self.aligned(found, lost) if maximum.converged else None

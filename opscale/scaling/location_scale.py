@@ -17,7 +17,7 @@ from opscale.data.table import check_losses, logs, thresholds_of, weights_of
 from opscale.errors import DataWarning, InputError, collect, listing, warn
 from opscale.estimation.covariance import choose_errors
 from opscale.estimation.results import Coefficients
-from opscale.scaling.base import Matrices, Sample, ScalingFit, ScalingModel, with_new_amounts
+from opscale.scaling.base import Matrices, ScalingFit, with_new_amounts
 from opscale.scaling.location_scale_lines import (
     ALL,
     Pair,
@@ -28,6 +28,7 @@ from opscale.scaling.location_scale_lines import (
     warn_of_pairs,
 )
 from opscale.scaling.location_scale_pooling import CIRCULAR, Pooling, pool
+from opscale.scaling.model import Sample, ScalingModel
 from opscale.severity.families import family_named
 from opscale.severity.fitted import SeverityFit
 from opscale.severity.parametric import eta_of

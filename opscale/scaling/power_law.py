@@ -21,8 +21,8 @@ from opscale.estimation.jets import inverse_mills
 from opscale.estimation.results import Coefficients
 from opscale.regimes.labels import REGIME
 from opscale.scaling import least_squares
-from opscale.scaling.base import Sample, ScalingModel
 from opscale.scaling.limits import Limit, find_limits, read_shares, within
+from opscale.scaling.model import Sample, ScalingModel
 from opscale.scaling.power_law_fit import PowerLawFit
 from opscale.scaling.published import PublishedFit, published
 from opscale.scaling.stages import (

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from opscale._typing import Array
-from opscale.errors import IdentificationWarning, collect, warn
+from opscale.errors import IdentificationWarning, InputError, collect, warn
 from opscale.estimation.results import Result, critical_value
 from opscale.estimation.summary import Summary, summarise
 from opscale.scaling.truncated_likelihood import Rows
@@ -75,6 +75,8 @@ def profile(fit: TruncatedRegressionFit, column: str, level: float) -> Profile:
     """Walk each way from the estimate until the likelihood has dropped far enough."""
     rows, form = Rows.of(fit._losses, fit._matrices(fit._losses)), fit._form
     likelihood, gradient = rows.likelihood(form), fit._effect_gradient(column, in_logs=True)
+    if not gradient.any():
+        raise InputError(f"The location does not depend on {column!r}, so it has no elasticity.")
     top, fixed = likelihood.point(fit._coefficients.values), gradient @ likelihood.to_coefficients
     peak = rows.climb(form, top, fixed).llf
     value = float(fixed @ top)

@@ -16,7 +16,8 @@ from opscale.data.table import logs, thresholds_of, weights_of
 from opscale.errors import InferenceWarning, InputError, ModelWarning, warn
 from opscale.estimation.covariance import choose_errors
 from opscale.estimation.results import Coefficients
-from opscale.scaling.base import Matrices, Sample, ScalingFit, ScalingModel
+from opscale.scaling.base import Matrices, ScalingFit
+from opscale.scaling.model import Sample, ScalingModel
 from opscale.scaling.quantile_regression import regress
 
 if TYPE_CHECKING:
@@ -236,6 +237,16 @@ class QuantileScaling(ScalingModel[QuantileScalingFit]):
                 InferenceWarning(
                     f"Only about {beyond:.0f} losses lie beyond the outermost quantile, for "
                     f"{x.shape[1]} coefficients. Use levels nearer the median, or fewer terms."
+                )
+            )
+        if (tied := table["amount"].value_counts().iloc[0] / len(table)) > max(
+            0.05, 2 / len(table)
+        ):
+            warn(
+                InferenceWarning(
+                    f"{tied:.0%} of the losses share one amount. A quantile that falls on it has "
+                    "no slope and far too small an error. Use unrounded amounts, or "
+                    "TruncatedRegression."
                 )
             )
         terms: dict[str, Any] = {

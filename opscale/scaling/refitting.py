@@ -14,9 +14,12 @@ from opscale.data.banks import bank_names
 from opscale.errors import InputError
 from opscale.estimation.design import Design, independent_columns
 from opscale.estimation.resampling import draw_counts
+from opscale.scaling.model import Sample
 
 if TYPE_CHECKING:
     from opscale.scaling.base import ScalingFit
+
+Aliases = dict[str, dict[str, float]]  # each dropped term as a combination of the kept ones
 
 
 @dataclass(frozen=True)
@@ -57,13 +60,12 @@ def repeated(table: pd.DataFrame, units: Array, counts: Array) -> tuple[pd.DataF
     return sample, rows
 
 
-def reduced(design: Design, matrix: Array) -> tuple[Design, Array, set[str]]:
-    """A design without the columns that a resample cannot tell apart, and the terms it affects."""
+def reduced(design: Design, matrix: Array) -> tuple[Design, Array, Aliases]:
+    """A design without the columns that a resample cannot tell apart, and what each of those is."""
     kept, aliased = independent_columns(matrix, list(range(matrix.shape[1])))
     terms = tuple(design.terms[i] for i in kept)
-    # Without its reference level, a factor's other terms would change their meaning.
-    unknown = {terms[i] for parts in aliased.values() for i in np.flatnonzero(abs(parts) > 1e-6)}
-    return replace(design, terms=terms, aliased={}), matrix[:, kept], unknown
+    lost = {design.terms[i]: dict(zip(terms, parts, strict=True)) for i, parts in aliased.items()}
+    return replace(design, terms=terms, aliased={}), matrix[:, kept], lost
 
 
 class Refitter:
@@ -101,32 +103,33 @@ class Refitter:
 
     def on_rows(self, table: pd.DataFrame, rows: Array) -> Array | None:
         """The coefficients on a table whose covariates are those of the fitted ``rows``."""
-        from opscale.scaling.base import Sample
-
-        designs, matrices, unknown = {}, {}, set()
+        designs, matrices, lost = {}, {}, {}
         for name, design in self.fit._designs.items():
             if len(rows) <= len(design.terms):
                 return None
-            designs[name], matrices[name], lost = reduced(design, self.matrices[name][rows])
-            unknown |= lost
+            designs[name], matrices[name], lost[name] = reduced(design, self.matrices[name][rows])
         model = replace(self.fit._settled(), cov="classical")
-        return self.aligned(model._fit(Sample(table, None, designs, matrices)), unknown)
+        other = model._fit(Sample(table, None, designs, matrices))
+        found = dict(zip(other._coefficients.names, other._coefficients.values, strict=True))
+        return self.aligned(found, lost) if other.converged else None
 
     def above(self, table: pd.DataFrame, rows: Array) -> Array | None:
         """`on_rows`, for a table whose threshold has been raised."""
         return self.on_rows(table, rows)
 
-    def aligned(self, other: Any, unknown: Any = ()) -> Array | None:
-        """Another fit's coefficients under this fit's names, or None if it did not converge."""
-        if not other.converged:
-            return None
-        found = dict(zip(other._coefficients.names, other._coefficients.values, strict=True))
-        return np.array(
-            [
-                np.nan if name[1] in unknown else found.get(name, np.nan)
-                for name in self.fit._coefficients.names
-            ]
-        )
+    def aligned(self, found: dict[tuple[str, str], float], lost: dict[str, Aliases]) -> Array:
+        """A refit's coefficients in this fit's order, with NaN for the terms that it ``lost``.
+
+        A lost term is held at its estimate, and the others give way so that the refit's own
+        predictions stand. Without that, a missing reference level would shift the intercept.
+        """
+        names, found = self.fit._coefficients.names, dict(found)
+        for (equation, term), own in zip(names, self.fit._coefficients.values, strict=True):
+            # Equations without a design of their own share the location's.
+            aliases = lost.get(equation, lost.get("location", {}))
+            for other, part in aliases.get(term, {}).items():
+                found[equation, other] -= part * own
+        return np.array([found.get(name, np.nan) for name in names])
 
     def as_fit(self, values: Array) -> ScalingFit:
         """The fit with these coefficients, and its own in place of any that are NaN."""

@@ -115,11 +115,17 @@ def sensitivity(
     if thresholds is None:
         thresholds = np.unique(np.quantile(amounts, [0.2, 0.4, 0.6, 0.8], method="lower")).tolist()
     changes: list[tuple[str, Any]] = [("none", "")]
-    changes += [("threshold", check_number("A threshold", value, 0)) for value in thresholds]
-    changes += [("without largest", check_count("largest", count)) for count in largest]
+    changes += [
+        ("threshold", check_number("A threshold", value, 0))
+        for value in np.ravel(thresholds).tolist()
+    ]
+    changes += [
+        ("without largest", check_count("largest", count)) for count in np.ravel(largest).tolist()
+    ]
     if "bank" in losses and len(refitter.units.names) > 1:
         changes += [("without bank", name) for name in refitter.units.names]
     with collect() as doubts:
+        fit._pass_on_doubts()
         quantiles, names = None, []
         if target is not None:
             floor = float(own.min()) if threshold is None else threshold

@@ -10,7 +10,6 @@ import pandas as pd
 
 from opscale._typing import Array
 from opscale.errors import collect
-from opscale.estimation.design import Design
 from opscale.regimes.labels import REGIME
 from opscale.scaling.limits import within
 from opscale.scaling.refitting import Refitter, Units, reduced, repeated
@@ -54,12 +53,15 @@ class StagedRefitter(Refitter):
         regimes, labels = find_regimes(fit._regime_stage(), table, panel)
         if labels is not None:
             table = labels.assign(table)
-        design, matrix, unknown = _reduced("location", fit._designs["location"], table)
+        own, lost = fit._designs["location"], {}
+        design, matrix, lost["location"] = reduced(own, own.matrix(table))
         if fit._selection is not None and panel is not None:
             if labels is not None and REGIME in fit._selection.columns:
                 panel = labels.assign(panel)
-            of_probit, columns, more = _reduced("selection", fit._selection, panel)
-            selection, unknown = (of_probit, columns), unknown | more
+            of_probit, columns, lost["selection"] = reduced(
+                fit._selection, fit._selection.matrix(panel)
+            )
+            selection = of_probit, columns
         other = model._fit(
             StagedSample(table, None, {"location": design}, {"location": matrix}, panel, selection)
         )
@@ -67,15 +69,5 @@ class StagedRefitter(Refitter):
             return None
         # Separation leaves only the separating terms without an estimate.
         found = other._coefficients
-        unknown |= {found.names[i] for i in np.flatnonzero(np.isinf(np.diag(found.covariance)))}
-        values = dict(zip(found.names, found.values, strict=True))
-        names = fit._coefficients.names
-        return np.array([np.nan if name in unknown else values.get(name, np.nan) for name in names])
-
-
-def _reduced(
-    equation: str, design: Design, table: pd.DataFrame
-) -> tuple[Design, Array, set[tuple[str, str]]]:
-    """A design on a resample, with the coefficients that the resample cannot determine."""
-    design, matrix, lost = reduced(design, design.matrix(table))
-    return design, matrix, {(equation, term) for term in lost}
+        values = np.where(np.isinf(np.diag(found.covariance)), np.nan, found.values)
+        return self.aligned(dict(zip(found.names, values, strict=True)), lost)

@@ -20,8 +20,8 @@ from opscale.regimes.fit import RegimeFit
 from opscale.regimes.labels import REGIME, Labels
 from opscale.regimes.markov import MarkovRegimes
 from opscale.regimes.periods import as_index, numbered
-from opscale.scaling.base import Sample
 from opscale.scaling.limits import Limit
+from opscale.scaling.model import Sample
 from opscale.selection.probit import Probit, fit_probit
 
 Regimes = MarkovRegimes | RegimeFit | Labels | None

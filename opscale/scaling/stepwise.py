@@ -30,11 +30,11 @@ from opscale.estimation.grammar import parse, quote
 from opscale.estimation.likelihood import Block, Maximum
 from opscale.estimation.results import Result
 from opscale.estimation.summary import Summary, summarise
-from opscale.scaling.base import Sample
 from opscale.scaling.gamlss import GAMLSS
 from opscale.scaling.gamlss_family import EXCESSES
 from opscale.scaling.gamlss_fit import GAMLSSFit
 from opscale.scaling.gamlss_likelihood import Response
+from opscale.scaling.model import Sample
 
 _STAGES = (("add", "scale"), ("add", "shape"), ("drop", "scale"), ("drop", "shape"))
 # A term that raises the shape as much as it lowers the scale hardly shows in either alone.

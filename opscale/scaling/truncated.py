@@ -21,7 +21,7 @@ from opscale.errors import (
 from opscale.estimation.covariance import Errors, choose_errors
 from opscale.estimation.results import Coefficients
 from opscale.estimation.summary import money
-from opscale.scaling.base import Sample, ScalingModel
+from opscale.scaling.model import Sample, ScalingModel
 from opscale.scaling.truncated_choice import Candidate, Choice, choose
 from opscale.scaling.truncated_fit import CURVE_TERMS, Rival, TruncatedRegressionFit
 from opscale.scaling.truncated_likelihood import Rows

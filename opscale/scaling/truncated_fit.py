@@ -11,14 +11,14 @@ import pandas as pd
 from scipy import special
 
 from opscale._typing import Array
-from opscale.data.table import logs, thresholds_of, weights_of
+from opscale.data.table import is_scaled, logs, thresholds_of, weights_of
 from opscale.estimation.results import Coefficients, Estimate, critical_value
 from opscale.estimation.summary import money
 from opscale.scaling.base import Matrices
 from opscale.scaling.distributional import DistributionalFit
 from opscale.scaling.profile import Profile, profile
 from opscale.scaling.refitting import Refitter
-from opscale.scaling.truncated_likelihood import Form, Rows
+from opscale.scaling.truncated_likelihood import CHI2_95, Form, Rows, gain_over_pareto
 from opscale.scaling.truncated_reporting import log_curve, log_seen
 from opscale.severity.families import FAMILIES
 from opscale.severity.family import Family
@@ -123,8 +123,9 @@ class TruncatedRegressionFit(DistributionalFit):
     def _weights(self, scaled: pd.DataFrame) -> Array | None:
         if self._curve is None:
             return None
-        amounts = scaled.get("original_amount", scaled["amount"]).to_numpy()
-        weights = np.asarray(scaled.get("original_weight", scaled.get("weight", 1.0)))
+        first = "original_" if is_scaled(scaled) else ""
+        amounts = scaled[f"{first}amount"].to_numpy()
+        weights = np.asarray(scaled.get(f"{first}weight", 1.0))
         return weights * np.exp(-log_curve(np.log(amounts), *self._curve))
 
     def _log_reported(self, matrices: Matrices, thresholds: Array) -> Array:
@@ -171,7 +172,9 @@ class TruncatedRegressionFit(DistributionalFit):
 
     def _linear(self, gradient: Array, level: float) -> Estimate:
         own, k = super()._linear(gradient, level), len(self._designs["location"].terms)
-        if gradient[k:].any():  # only the location means the same under every form
+        if (
+            gradient[k:].any() or not gradient.any()
+        ):  # only the location means the same under every form
             return own
         for fit, behind, left in self._others(level):
             other = fit._linear(np.r_[gradient[:k], np.zeros(len(fit.params) - k)], level)
@@ -242,16 +245,24 @@ class _WarmRefitter(Refitter):
         times = counts[self.units.of_losses]
         kept = np.flatnonzero(times)
         rows = self.rows.take(kept, (self.rows.weights * times)[kept])
-        if any(np.linalg.cond(b.basis.T @ b.basis) > 1e9 for b in (rows.location, rows.spread)):
+        if not rows.full_rank:
             return super().refit(counts)  # a level is absent, so the design must change
         maximum = rows.climb(self.fit._form, self.start)
         return np.hstack(maximum.coefficients) if maximum.converged else None
 
     def above(self, table: pd.DataFrame, rows: Array) -> Array | None:
-        if not self.fit._form.estimated:
-            return super().above(table, rows)
-        # Little of the curve shows above a higher threshold, so it stays as it was estimated.
+        if len(rows) <= len(self.start):
+            return None
         part = replace(self.rows.take(rows, weights_of(table)), t=logs(thresholds_of(table)))
-        form = Form(self.fit.family, curve=tuple(self.start[-2:]))
-        maximum = part.climb(form, self.start[:-2]) if len(rows) > len(self.start) else None
-        return np.r_[*maximum.coefficients, form.curve] if maximum and maximum.converged else None
+        form, start = self.fit._form, self.start
+        curve: Any = ()
+        if form.estimated:
+            # Little of the curve shows above a higher threshold, so it stays as it was estimated.
+            start, curve = start[:-2], tuple(start[-2:])
+            form = Form(self.fit.family, curve=curve)
+        maximum = part.climb(form, start)
+        if gain_over_pareto(part, form, maximum) <= CHI2_95:
+            return None
+        if not part.full_rank and not curve:
+            return self.on_rows(table, rows)
+        return np.r_[*maximum.coefficients, curve] if maximum.converged else None

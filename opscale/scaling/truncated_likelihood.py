@@ -17,6 +17,7 @@ from opscale.severity.families import FAMILIES
 
 # A likelihood-ratio statistic below this cannot exclude a value at the 5% level.
 CHI2_95 = 3.841458820694124
+_FEW = 20
 
 
 @dataclass(frozen=True)
@@ -56,6 +57,11 @@ class Rows:
         """Some of the rows with new weights, in the same coordinates."""
         blocks = self.location.take(rows), self.spread.take(rows)
         return Rows(self.y[rows], self.t[rows], weights, *blocks)
+
+    @property
+    def full_rank(self) -> bool:
+        """Whether these rows still have every level of the designs."""
+        return all(np.linalg.cond(b.basis.T @ b.basis) < 1e9 for b in (self.location, self.spread))
 
     def likelihood(self, form: Form) -> Likelihood:
         """The likelihood under a form."""
@@ -128,6 +134,12 @@ def gain_over_pareto(rows: Rows, form: Form, maximum: Maximum) -> float:
     As the location falls without end, a log loss's excess over its threshold becomes
     exponential. If that limit fits about as well, the location's coefficients are unbounded.
     """
+    floor = np.partition(rows.t, _FEW)[_FEW] if len(rows.t) > 10 * _FEW else rows.t.min()
+    if floor > rows.t.min() + 1:
+        # A handful of rows with a far lower threshold must not vouch for all the rest.
+        kept = np.flatnonzero(rows.t >= floor)
+        rows = rows.take(kept, rows.weights[kept] / rows.weights[kept].mean())
+        maximum = rows.climb(form, maximum.x)
     if not np.isfinite(rows.t).all():
         return np.inf
     if not (rows.y > rows.t).any():

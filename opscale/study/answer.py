@@ -32,7 +32,7 @@ def target_in_words(outcome: Outcome) -> str:
 
 def _scaling(outcome: Outcome) -> str:
     scaled, estimate = outcome.scaled, outcome.elasticities.get(outcome.label)
-    low, middle, high = (scaled["amount"] / scaled["original_amount"]).quantile([0, 0.5, 1])
+    low, middle, high = (scaled["amount"] / outcome.inputs.external["amount"]).quantile([0, 0.5, 1])
     text = (
         f"{len(scaled):,} external losses were scaled to {target_in_words(outcome)}, by the method "
         f"'{outcome.label}'. They were multiplied by between {money(low)} and {money(high)}; the "
@@ -43,7 +43,8 @@ def _scaling(outcome: Outcome) -> str:
     if np.isfinite([estimate.lower, estimate.upper]).all():
         return (
             f"{text} The size elasticity is {estimate.value:.4f} (95% interval "
-            f"{estimate.lower:.4f} to {estimate.upper:.4f}): at twice the size, a typical loss is "
+            f"{estimate.lower:.4f} to {estimate.upper:.4f}): at twice the "
+            f"{outcome.sizes[outcome.label]}, a typical loss is "
             f"{money(2**estimate.value)} times as large."
         )
     return (
@@ -65,10 +66,12 @@ def _capital(outcome: Outcome) -> str:
         )
     counted = f" from {money(result.threshold)} upward" if result.threshold else ""
     text = (
-        f"With the scaled losses, the {100 * sources.level:g}% annual loss is "
+        f"With the scaled losses, the {100 * sources.level:.10g}% annual loss is "
         f"{money(row['capital'])}{interval}, at {money(result.cells['frequency'].sum())} losses a "
         f"year{counted}."
     )
+    if len(outcome.inputs.target) > 1:
+        text += " It is for the target as it is in its last period."
     others = {"internal": "The internal losses alone", "unscaled": "Unscaled external losses"}
     for name, words in others.items():
         if not np.isnan(table["capital"][name]):
@@ -77,4 +80,9 @@ def _capital(outcome: Outcome) -> str:
     if len(figures) > 1:
         low, high = money(figures.min()), money(figures.max())
         text += f" The choice of severity alone moves the first figure between {low} and {high}."
+    if outcome.inputs.internal is not None and "validation" in outcome.missing:
+        text += (
+            " But the scaled and internal losses could not be compared: do not use these figures "
+            "until you have checked that both are in one unit (--unit, --internal-unit)."
+        )
     return text

@@ -18,7 +18,7 @@ from opscale.study.methods import Defaults, needs_internal
 from opscale.study.schema import Study
 
 _OURS = {"enabled", "frequency_formula", "frequency_family"}
-_OF_SEVERITY = ("severity", "tail", "tail_threshold", "internal_weight", "sparse", "replicates")
+_OF_SEVERITY = ("severity", "tail", "tail_threshold", "sparse", "replicates")
 
 
 def capital(
@@ -35,7 +35,9 @@ def capital(
         options |= _scaled_frequency(counts, inputs, fit, options)
     elif wanted.frequency_formula or wanted.frequency_family:
         raise InputError('frequency_formula and frequency_family need frequency = "scaled".')
-    target, banks = (None, None) if needs_internal(fit.model) else (inputs.where, inputs.banks)
+    target, banks = (None, None) if needs_internal(fit.model) else (inputs.latest, inputs.banks)
+    if target and len(inputs.target) > 1:
+        scaled = fit.scale(inputs.external, target)
     sources = compare_sources(inputs.internal, inputs.external, fit, target, banks=banks, **options)
     rows = {options.get("severity", "pooled"): (sources.results["scaled"].capital, "the headline")}
     shared = {key: value for key, value in options.items() if key not in _OF_SEVERITY}
@@ -81,8 +83,7 @@ def _scaled_frequency(
 ) -> dict[str, Any]:
     severity = fit if isinstance(fit, DistributionalFit) else None
     used = {*parse(counts.model.formula).columns, *(severity._columns() if severity else ())}
-    target: Any = inputs.target[[c for c in inputs.target if c in used or c in ("year", "quarter")]]
-    target = target if len(target) > 1 else dict(target.iloc[0])
+    target = {name: value for name, value in inputs.latest.items() if name in used}
     by = given.get("by", [name for name in CATEGORIES if name in inputs.external])
     threshold = given.get("threshold", counts.threshold)
     rates = counts.frequency(target, threshold, by=by, severity=severity)

@@ -96,6 +96,7 @@ def scale(
     banks: Banks = None,
     internal: Annotated[File, _flag("Your own losses, to test against.", "FILE")] = None,
     internal_threshold: Annotated[float | None, _flag("Their threshold.", "X")] = None,
+    internal_unit: Annotated[float | None, _flag("What their amounts count in.", "1e6")] = None,
     window: Annotated[Text, _flag("The years in which they were collected.", "2015-2024")] = None,
     method: Annotated[
         Texts,

@@ -92,11 +92,11 @@ def study_of(flags: SimpleNamespace) -> Study:
     """The study that a command line describes."""
     reading, unit = reading_options(flags), units(flags.unit)
     losses = reading | _given(drop=drop_rules(flags), categories=flags.categories)
-    # A size's unit belongs to the bank table if there is one.
-    sizes = {k: v for k, v in unit.items() if flags.banks and k not in ("amount", "threshold")}
+    sizes = {k: v for k, v in unit.items() if k not in ("amount", "threshold")}
     own = {k: v for k, v in unit.items() if k not in sizes}
-    if flags.internal is None and (flags.internal_threshold is not None or flags.window):
-        raise InputError("--internal-threshold and --window need the internal losses: --internal.")
+    about_internal = (flags.internal_threshold, flags.internal_unit, flags.window)
+    if flags.internal is None and any(value is not None for value in about_internal):
+        raise InputError("--internal-threshold, --internal-unit and --window need --internal.")
     options = {k: _value(v) for k, v in _once("--option", flags.option, "family=lognormal").items()}
     methods = [_given(name=name) for name in flags.method or ("truncated", "power-law")]
     for method in methods:
@@ -114,11 +114,13 @@ def study_of(flags: SimpleNamespace) -> Study:
             unit=own,
             sheet=flags.sheet,
         ),
-        banks=flags.banks and reading | _given(file=flags.banks, unit=sizes),
+        banks=flags.banks and reading | _given(file=flags.banks),
         internal=flags.internal
-        and losses | _given(file=flags.internal, threshold=flags.internal_threshold),
+        and losses
+        | _given(file=flags.internal, threshold=flags.internal_threshold, unit=flags.internal_unit),
         preparation=_given(
             columns=columns(flags.column),
+            units=sizes,
             **{name: getattr(flags, name) for name in _PREPARATION},
         ),
         methods=methods,

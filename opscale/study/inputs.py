@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -10,6 +11,7 @@ import pandas as pd
 from opscale import data
 from opscale.data.banks import bank_names
 from opscale.data.basel import CATEGORIES, standard_names
+from opscale.data.checks import whole_numbers
 from opscale.data.money import refuse_different_currencies
 from opscale.data.reading import Reading, load_banks, load_losses, require_shared_used
 from opscale.errors import DataWarning, InputError, listing, warn
@@ -31,6 +33,14 @@ class Inputs:
     def where(self) -> Any:
         """The target as `scale` takes it."""
         return self.target if len(self.target) > 1 else self.target.to_dict("records")[0]
+
+    @property
+    def latest(self) -> dict[str, Any]:
+        """The target in its last period, which is the bank that needs capital."""
+        if len(self.target) == 1:
+            return self.where
+        keys = [key for key in ("year", "quarter") if key in self.target]
+        return self.target.sort_values(keys).drop(columns=keys).to_dict("records")[-1]
 
     def peers(self) -> pd.DataFrame | None:
         """The bank table for a model that counts its empty rows, which the target's are not."""
@@ -60,7 +70,19 @@ def prepare(study: Study) -> Inputs:
     for role, load in (("external", load_losses), ("banks", load_banks), ("internal", load_losses)):
         if (section := getattr(study, role)) is not None:
             options = section.model_dump(exclude_none=True)
-            readings[role] = load(options.pop("file"), **options, **shared)  # type: ignore[operator]
+            read = partial(load, options.pop("file"), **shared)  # type: ignore[arg-type]
+            readings[role] = read(**options)
+            # Which columns a file has is known only once it has been read.
+            if units := {k: v for k, v in steps.units.items() if k in readings[role].table}:
+                own = options.get("unit", {})
+                own = (
+                    own
+                    if isinstance(own, dict)
+                    else {"assets" if role == "banks" else "amount": own}
+                )
+                readings[role] = read(**options | {"unit": units | own})
+    for name in (k for k in steps.units if all(k not in r.table for r in readings.values())):
+        raise InputError(f"A unit is given for {name!r}, which no file has. Check the name.")
     require_shared_used(steps.columns, list(readings.values()))
     tables = {role: reading.table for role, reading in readings.items()}
     if "internal" in tables:
@@ -100,4 +122,6 @@ def _target(values: dict[str, Any]) -> pd.DataFrame:
     target = pd.DataFrame(values, index=range(max(lengths, default=1)))
     for name in target.columns.intersection(list(CATEGORIES)):
         target[name] = standard_names(target[name], name)
+    for name in target.columns.intersection(["year", "quarter"]):
+        target[name] = whole_numbers(target, name)
     return target

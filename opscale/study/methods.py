@@ -27,8 +27,10 @@ class Defaults:
     @classmethod
     def of(cls, target: pd.DataFrame, losses: pd.DataFrame) -> Defaults:
         """The logs of the target's sizes, its other columns, and the data's Basel categories."""
-        named = [c for c in target if c not in ("year", "quarter") or len(target) == 1]
-        numeric = [c for c in named if target[c].dtype.kind == "f" and c not in ("year", "quarter")]
+        named = [c for c in target if c not in ("year", "quarter")]
+        numeric = [c for c in named if target[c].dtype.kind == "f"]
+        # The size whose elasticity is quoted is the assets, or else the largest figure.
+        numeric.sort(key=lambda name: (name != "assets", -target[name].max(), name))
         sizes = [f"log({quote(name)})" for name in numeric]
         others = [name for name in named if name not in numeric]
         others += [c for c in CATEGORIES if c in losses and losses[c].nunique() > 1]
@@ -75,6 +77,11 @@ def build(method: Method, defaults: Defaults, losses: pd.DataFrame, banks: Any) 
         options = {known[0]: method.formula or defaults.formula} | options
     elif method.formula:
         raise InputError("location-scale has no covariates. Leave out its formula.")
+    options |= {
+        key: "1"
+        for key in ("spread", "shape", "selection")
+        if options.get(key) is not True and options.get(key) == 1
+    }
     stepwise = options.pop("stepwise", False) if kind is scaling.GAMLSS else False
     for key in (key for key in options if key not in known):
         raise InputError(

@@ -12,7 +12,7 @@ from opscale.study.files import publish
 from opscale.study.runner import Outcome
 from opscale.study.schema import Study
 from opscale.study.storage import fit_as_json
-from opscale.study.study_file import HEADER, as_toml, input_files
+from opscale.study.study_file import as_toml, input_files, is_untouched
 from opscale.study.tables import dropped_rows, tables
 
 STUDY, DROPPED = "study.toml", "dropped.csv"
@@ -27,13 +27,11 @@ def check_folder(study: Study, folder: Path, source: Path | None = None) -> None
         if any(_same(path, folder / name) for name in _NAMES):
             raise InputError(f"The output would replace the input {path}. Choose another --out.")
     there = folder / STUDY
-    if there.is_file() and not _same(source, there):
-        with there.open("rb") as file:
-            if file.readline().strip() != HEADER.strip().encode():
-                raise InputError(
-                    f"The output would replace {there}, which opscale did not write. Move it, or "
-                    "choose another --out."
-                )
+    if there.is_file() and not _same(source, there) and not is_untouched(there):
+        raise InputError(
+            f"The output would replace {there}, which opscale did not write or which has been "
+            "edited. Move it, or choose another --out."
+        )
 
 
 def _same(first: Path | None, second: Path) -> bool:

@@ -33,6 +33,7 @@ class Outcome:
     scaled: pd.DataFrame = field(init=False)
     fits: dict[str, Any] = field(default_factory=dict)
     elasticities: dict[str, Any] = field(default_factory=dict)
+    sizes: dict[str, str] = field(default_factory=dict)
     results: dict[str, Any] = field(default_factory=dict)
     missing: dict[str, str] = field(default_factory=dict)
     warnings: list[tuple[str, OpscaleWarning]] = field(default_factory=list)
@@ -89,10 +90,11 @@ class _Runner:
                 if not methods.needs_internal(model) and fit._has_size():
                     size = defaults.size if defaults.size in fit._sizes() else None
                     outcome.elasticities[label] = fit.elasticity(size)
+                    outcome.sizes[label] = fit._size_column(size)
                 if label == outcome.label:
                     outcome.scaled = self.scale(fit)
         if not methods.needs_internal(outcome.fit.model):
-            self.uncertainty(defaults.size if defaults.size in outcome.fit._sizes() else None)
+            self.uncertainty(outcome.sizes.get(outcome.label))
         self.validate(defaults)
         if study.capital.enabled:
             # Settings of the user's own must work or stop the run.
@@ -155,6 +157,8 @@ class _Runner:
             "seed": seed,
         }
         if inputs.internal is None:
+            if dict(wanted) != dict(Validation(leaderboard=wanted.leaderboard)):
+                raise InputError("The validation's settings need the internal losses: [internal].")
             outcome.missing["validation"] = "No internal losses were given (--internal)."
         else:
             optional = (wanted.floor, wanted.match) == (Validation().floor, Validation().match)
@@ -162,7 +166,8 @@ class _Runner:
                 check = validation.compare(outcome.scaled, inputs.internal, **options)
                 results["validation"] = check
                 results["conclusion"] = check.conclusion  # this is where the power is simulated
-                if wanted.by:
+            if wanted.by:
+                with self.stage("cells", "Testing each cell"):
                     results["cells"] = validation.compare_cells(
                         outcome.scaled, inputs.internal, by=wanted.by, **options
                     )

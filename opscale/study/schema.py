@@ -50,6 +50,7 @@ class Preparation(Section):
     """What is done to the tables between reading and fitting."""
 
     columns: dict[str, list[str] | str] = {}
+    units: dict[str, float] = {}
     to_currency: str | None = None
     rates: Lookup = None
     sizes: list[str] = []

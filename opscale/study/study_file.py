@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 import os
 import tomllib
 from collections.abc import Callable
@@ -13,7 +14,6 @@ import tomli_w
 from opscale.errors import InputError
 from opscale.study.schema import VERSION, Study, checked
 
-HEADER = "# Written by opscale. Repeat this run with: opscale run study.toml\n"
 _PATHS = {
     "external": ("file", "categories"),
     "internal": ("file", "categories"),
@@ -84,4 +84,16 @@ def as_document(study: Study, folder: Path) -> dict[str, Any]:
 
 def as_toml(study: Study, folder: Path) -> bytes:
     """The file that repeats a study from ``folder``."""
-    return (HEADER + tomli_w.dumps(as_document(study, folder))).encode()
+    body = tomli_w.dumps(as_document(study, folder)).encode()
+    return _header(body) + body
+
+
+def _header(body: bytes) -> bytes:
+    mark = hashlib.sha256(body).hexdigest()[:12]
+    return f"# Written by opscale ({mark}). Repeat this run with: opscale run study.toml\n".encode()
+
+
+def is_untouched(path: Path) -> bool:
+    """Whether a study file is as opscale wrote it, so that replacing it loses nothing."""
+    header, _, body = path.read_bytes().replace(b"\r\n", b"\n").partition(b"\n")
+    return header + b"\n" == _header(body)

@@ -18,7 +18,12 @@ def methods_table(outcome: Outcome) -> pd.DataFrame:
     for label, fit in outcome.fits.items():
         row = dict.fromkeys(("value", "se", "lower", "upper", "pvalue"), np.nan)
         row |= asdict(outcome.elasticities[label]) if label in outcome.elasticities else {}
-        rows[label] = {"model": fit._title(), "elasticity": row.pop("value"), **row}
+        rows[label] = {
+            "model": fit._title(),
+            "size": outcome.sizes.get(label, ""),
+            "elasticity": row.pop("value"),
+            **row,
+        }
         rows[label] |= {
             "llf": fit.llf,
             "aic": fit.aic,
@@ -27,7 +32,7 @@ def methods_table(outcome: Outcome) -> pd.DataFrame:
         }
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("method")
     if outcome.study.simulated_elasticity is not None:
-        table.insert(5, "true_elasticity", outcome.study.simulated_elasticity)
+        table.insert(6, "true_elasticity", outcome.study.simulated_elasticity)
     return table
 
 

@@ -19,8 +19,9 @@ from opscale.data.table import check_losses, thresholds_of, weights_of
 from opscale.errors import InferenceWarning, InputError, OpscaleWarning, collect, listing, warn
 from opscale.estimation.covariance import FEW_BANKS
 from opscale.estimation.resampling import run_all
-from opscale.scaling.base import ScalingFit, ScalingModel
+from opscale.scaling.base import ScalingFit
 from opscale.scaling.location_scale import LocationScale
+from opscale.scaling.model import ScalingModel
 from opscale.severity.sample import Sample
 from opscale.validation.ranking import NO_SCALING, Leaderboard
 from opscale.validation.samples import named_columns

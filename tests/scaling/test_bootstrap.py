@@ -50,3 +50,17 @@ def test_few_banks_are_warned_of(market):
     few = market.external[market.external["bank"] < "Bank 012"]
     with pytest.warns(InferenceWarning, match="draws from only"):
         ops.PowerLaw("log(assets)").fit(few).bootstrap(10)
+
+
+@pytest.mark.parametrize("kind", [ops.PowerLaw, ops.GAMLSS, ops.QuantileScaling, type(MODEL)])
+def test_a_draw_without_the_reference_level_keeps_its_own_predictions(market, kind):
+    bank = market.external["bank"].mode()[0]
+    losses = market.external.assign(kind=np.where(market.external["bank"] == bank, "a", "b"))
+    with pytest.warns(ops.OpscaleWarning) as caught:
+        fit = kind("log(assets) + kind").fit(losses)
+    assert any("fewer than three banks have 'a'" in str(w.message) for w in caught)
+    refitter, rest = fit._refitter(), losses[losses["bank"] != bank]
+    drawn = refitter.as_fit(refitter.attempt((refitter.units.names != bank).astype(int)))
+    direct = fit._settled().fit(rest)
+    ours, theirs = (f._log_typical(f._matrices(rest)) for f in (drawn, direct))
+    assert ours == pytest.approx(theirs, abs=1e-5)

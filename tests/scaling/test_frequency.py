@@ -59,6 +59,13 @@ def test_cells_add_up_to_the_total(market):
         assert cells.sum() == pytest.approx(fit.frequency(market.target))
 
 
+def test_a_cell_in_the_target_is_not_given_the_whole_banks_frequency(market):
+    fit = ops.FrequencyScaling("log(assets)").fit(market.external, market.banks)
+    severity = ops.GAMLSS("log(assets) + business_line").fit(market.external)
+    with pytest.raises(ops.InputError, match="whole bank's"):
+        fit.frequency(market.target | {"business_line": "Retail Banking"}, severity=severity)
+
+
 def test_a_severity_moves_the_threshold_and_adds_the_unreported(market):
     fit = ops.FrequencyScaling("log(assets)").fit(market.external, market.banks)
     severity = ops.TruncatedRegression("log(assets)", "1", "lognormal", (2e6, 0.7)).fit(

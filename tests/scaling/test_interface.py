@@ -133,3 +133,14 @@ def test_the_distribution_of_one_cell_is_a_truncated_lognormal(market):
     mix = {"business_line": {"Agency Services": 1, "Retail Banking": 3}}
     mixed = fit.distribution({"assets": 1e10}, 1e6, mix)
     assert mixed.sf(5e6) == pytest.approx(0.25 * tails[0] + 0.75 * tails[1])
+
+
+def test_a_users_own_original_amount_is_not_taken_for_ours(fit, market):
+    with pytest.raises(ops.InputError, match="rename it"):
+        fit.scale(market.external.assign(original_amount=1.0), market.target)
+
+
+def test_nothing_is_scaled_by_a_size_that_does_not_vary(market):
+    losses = market.external.assign(assets=1e10)
+    with pytest.raises(ops.InputError, match="same assets"):
+        ops.TruncatedRegression(FORMULA).fit(losses).scale(losses, {"assets": 2e10})

@@ -61,3 +61,11 @@ def test_order_is_kept_where_the_fitted_lines_cross():
 def test_the_threshold_stays(market):
     fit = ops.QuantileScaling("log(assets)").fit(market.external)
     assert (fit.scale(market.external, market.target)["threshold"] == 1e6).all()
+
+
+def test_heaped_amounts_are_warned_of():
+    losses = simulated(0, 500)
+    with pytest.warns(ops.errors.InferenceWarning, match="share one amount"):
+        ops.QuantileScaling("log(assets)").fit(
+            losses.assign(amount=10 ** np.log10(losses["amount"]).round())
+        )

@@ -70,20 +70,24 @@ def test_the_wisconsin_tail_is_not_identified(wisconsin, family):
     assert np.isinf(fit.conf_int().loc["location", "log(BCcov)"]).all()
 
 
-def test_a_simulated_pareto_tail_gets_no_tight_interval():
+@pytest.mark.parametrize("first_threshold", [1e6, 1.0, 0.0])
+def test_a_simulated_pareto_tail_gets_no_tight_interval(first_threshold):
     rng = np.random.default_rng(0)
     losses = pd.DataFrame({"assets": rng.lognormal(23, 1.5, 2000), "threshold": 1e6})
     losses["amount"] = 1e6 * (1 + rng.pareto(1.0, 2000))
+    losses.loc[0, "threshold"] = first_threshold
     with pytest.warns(IdentificationWarning, match="Pareto"):
         fit = ops.TruncatedRegression("log(assets)").fit(losses)
     assert not fit.identified
     assert np.isinf(fit.elasticity().upper)
     assert np.isinf(fit.quantiles({"assets": 1e10}, [0.99], threshold=1e6)["upper"]).all()
-    with pytest.warns(ops.OpscaleWarning) as caught:
-        fit.scale(losses, {"assets": 1e10})
-    assert IdentificationWarning in [w.category for w in caught]
+    for use in (lambda target: fit.scale(losses, target), fit.distribution):
+        with pytest.warns(ops.OpscaleWarning) as caught:
+            use({"assets": 1e10})
+        assert IdentificationWarning in [w.category for w in caught]
     profile = fit.profile()
-    assert np.isinf([profile.lower, profile.upper]).any()
+    assert IdentificationWarning in map(type, profile.warnings)
+    assert np.isinf([profile.lower, profile.upper]).any() or first_threshold < 1e6
 
 
 @pytest.mark.parametrize("family", NOISES)

@@ -136,6 +136,33 @@ def test_the_targets_own_years_do_not_count_as_years_without_a_loss(folder, opsc
     assert "Target Bank" not in set(ops.load_fit("out/fit.json")._banks["bank"])
 
 
+def test_a_sizes_unit_applies_to_every_file_that_has_it(folder, opscale, tiny):
+    line = f"{SCALE} --method power-law"
+    assert opscale(line).code == 0
+    expected = pd.read_csv("out/scaled.csv")["amount"].tolist()
+    edit("external.csv", lambda table: table.assign(assets=tiny.external["assets"] / 1e9))
+    edit("banks.csv", lambda table: table.assign(assets=table["assets"] / 1e9))
+    assert opscale(line, "--unit", "assets=1e9").code == 0
+    assert pd.read_csv("out/scaled.csv")["amount"].tolist() == pytest.approx(expected)
+
+
+def test_the_quoted_elasticity_is_the_sizes_whatever_the_order(folder, opscale):
+    run = opscale(
+        SCALE.replace("--target", "--target capital_ratio=0.1 --target"), "--option", "spread=1"
+    )
+    assert results("out")["elasticity"]["value"] == pytest.approx(
+        ops.load_fit("out/fit.json").params["location", "log(assets)"]
+    )
+    assert "twice the assets" in " ".join(run.out.split())
+
+
+def test_an_edited_study_is_not_replaced(folder, opscale):
+    assert opscale(SCALE, "--method", "power-law").code == 0
+    with Path("out/study.toml").open("a") as file:
+        file.write("# my note\n")
+    assert "has been edited" in opscale(SCALE).err
+
+
 def test_capital_needs_no_internal_losses(folder, opscale):
     assert opscale(SCALE).code == 0
     counts = ops.FrequencyScaling("log(assets)").fit(

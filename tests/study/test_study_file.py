@@ -40,13 +40,15 @@ def record(folder):
         (STUDY + "[capital]\nlevel=99.9", "capital.level is 99.9, but it should be less than 1"),
         (STUDY + "[capital]\nseverity='splise'", "Did you mean 'splice'"),
         (STUDY + "[[methods]]\nname='shih'\n[[methods]]\nname='shih'", "Two methods"),
+        (STUDY + "[internal]\nfile='internal.csv'\n[validation]\nby=['line']", "'line'"),
         (STUDY.replace("version = 1", "version = 2"), "Upgrade opscale"),
         (STUDY.replace("version = 1", ""), "'version' is missing"),
         (STUDY + "oops", "not valid TOML"),
     ],
 )
 def test_a_wrong_study_is_refused_by_name(folder, opscale, text, words):
-    fast = "\n[uncertainty]\nbootstrap=0\nsensitivity=false\n[validation]\nleaderboard=false"
+    fast = "\n[uncertainty]\nbootstrap=0\nsensitivity=false"
+    fast += "" if "[validation]" in text else "\n[validation]\nleaderboard=false"
     Path("mine.toml").write_text(text + fast)
     run = opscale("run mine.toml")
     assert (run.code, words in run.err) == (2, True), run.err
@@ -72,6 +74,21 @@ def test_preparation_and_a_target_by_year(folder, opscale):
     restated = external["amount"] * 150 / (100 + 10 * (external["year"] - 2019))
     assert scaled["original_amount"].tolist() == pytest.approx(restated.tolist())
     assert scaled["assets"].tolist() == (1e9 * (external["year"] - 2010)).tolist()
+
+
+def test_capital_is_for_the_targets_last_period(folder, opscale):
+    figures = []
+    for target in (
+        "assets = 9e10",
+        f"year = {list(range(2019, 2025))}\nassets = {[1e10] * 5 + [9e10]}",
+    ):
+        text = STUDY.replace("assets = 1e10", target) + FAST.replace(
+            "enabled = false", "replicates = 0"
+        )
+        Path("mine.toml").write_text(text + "[uncertainty]\nbootstrap = 0")
+        assert opscale("run mine.toml").code == 0
+        figures.append(record("results")["capital"])
+    assert figures[0] == figures[1]
 
 
 def test_workers_and_dask_give_the_same_results(folder, opscale):
