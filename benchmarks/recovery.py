@@ -27,13 +27,15 @@ FORMULA = "log(assets) + business_line + event_type"
 METHODS = {
     "default": ops.TruncatedRegression(FORMULA),
     "truncated lognormal": ops.TruncatedRegression(FORMULA, family="lognormal", reporting=False),
+    "truncated, reporting forced": ops.TruncatedRegression(FORMULA, "1", "lognormal", True),
     "power law": ops.PowerLaw(FORMULA),
     "Shih": ops.PowerLaw(FORMULA, shih="assets"),
     "random effects": ops.PowerLaw(FORMULA, "random"),
     "Heckman": ops.PowerLaw(FORMULA, selection="log(assets) + salary"),
     "Heckman, regimes": ops.PowerLaw(FORMULA, "random", "log(assets) + salary", True),
     "quantile": ops.QuantileScaling(FORMULA),
-    "GAMLSS": ops.GAMLSS(FORMULA, "log(assets)", reporting=True),
+    "GAMLSS": ops.GAMLSS(FORMULA, "log(assets)"),
+    "GAMLSS, reporting weights": ops.GAMLSS(FORMULA, "log(assets)", reporting=True),
     "location-scale": ops.LocationScale("lognormal", by=None),
     "no scaling": None,
 }

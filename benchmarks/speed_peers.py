@@ -98,10 +98,11 @@ def stepwise():
     for _, step in found.trials.groupby("step"):
         before = chosen
         for trial in step.itertuples():
-            terms = [t for t in before[trial.equation] if t != trial.term]
-            sequence.append(
-                before | {trial.equation: terms + [trial.term] * (trial.action == "add")}
-            )
+            model = dict(before)
+            for name in model if trial.equation == "both" else [trial.equation]:
+                kept = [term for term in before[name] if term != trial.term]
+                model[name] = kept + [trial.term] * (trial.action == "add")
+            sequence.append(model)
             chosen = sequence[-1] if trial.taken else chosen
 
     def peer():

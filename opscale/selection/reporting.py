@@ -12,7 +12,7 @@ from scipy import special
 
 from opscale._typing import Array, Seed
 from opscale.data.checks import check_number, numbers, refuse_rows
-from opscale.data.table import check_losses, effective_size, is_scaled, thresholds_of, weights_of
+from opscale.data.table import check_losses, effective_size, thresholds_of, weights_of
 from opscale.errors import (
     ConvergenceWarning,
     IdentificationWarning,
@@ -326,7 +326,7 @@ class ReportingBias:
 def reported(losses: pd.DataFrame) -> pd.DataFrame:
     """A checked loss table, as it was before any reporting weight."""
     table = check_losses(losses)
-    if is_scaled(table):
+    if "original_amount" in table:
         raise InputError(
             "These losses have been scaled, and a report depends on the amount that was lost. "
             "Use the table from before scaling."
