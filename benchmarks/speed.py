@@ -25,7 +25,8 @@ def peer_table(names):
                 if not race.difference <= race.tolerance:
                     raise SystemExit(f"{race.task}: {race.peer} differs by {race.difference:.1e}")
                 same = f"{race.difference:.0e}" if race.tolerance else "no answer"
-                times = f"{race.ours:.3g} | {race.theirs:.3g} | {race.theirs / race.ours:,.3g}"
+                ratio = float(f"{race.theirs / race.ours:.2g}")
+                times = f"{race.ours:.3g} | {race.theirs:.3g} | {ratio:,g}"
                 print(f"| {race.task} | {race.peer} | {times} | {same} |", flush=True)
         except (ModuleNotFoundError, FileNotFoundError) as missing:
             print(f"| {name} | not run: {missing} | | | | |", flush=True)

@@ -75,12 +75,8 @@ def their_gamma(table, mean, sigma):
 
 def gamlss_fit():
     table = gamma_losses(100_000, 20)
-
-    def peer():
-        fit = their_gamma(table, SUM, SUM)
-        return fit, fit.vcov("se")
-
-    theirs, (other, errors) = best(peer, 1)
+    fitting, other = best(lambda: their_gamma(table, SUM, SUM))
+    differencing, errors = best(lambda: other.vcov("se"), 1)
     ours, (fit, se) = best(lambda: (f := ops.GAMLSS(SUM, SUM).fit(table), f.bse))
     # Their sigma is our shape to the power -1/2.
     gaps = np.r_[
@@ -88,7 +84,8 @@ def gamlss_fit():
         se["shape"].to_numpy() - 2 * np.asarray(errors)[21:],
     ]
     task = "Gamma GAMLSS with errors, 100,000 rows, 20 terms on each parameter"
-    yield Race(task, "gamlss", ours, theirs, np.abs(gaps).max(), 1e-3)
+    yield Race(task, "gamlss", ours, fitting + differencing, np.abs(gaps).max(), 1e-3)
+    yield Race("The same", "gamlss, without its errors", ours, fitting, np.abs(gaps).max(), 1e-3)
 
 
 def stepwise():
