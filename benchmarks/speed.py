@@ -41,7 +41,8 @@ if __name__ == "__main__":
     libraries = ", ".join(f"{name} {version(name)}" for name in ("numpy", "scipy", "pandas"))
     machine = f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}"
     print(f"{machine}, {libraries}\n")
-    with threadpool_limits(1):
-        peer_table([name for name in wanted if name != "growth"])
+    if races := [name for name in wanted if name != "growth"]:
+        with threadpool_limits(1):
+            peer_table(races)
     if "growth" in wanted:
         speed_growth.table()

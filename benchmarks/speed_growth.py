@@ -46,11 +46,11 @@ def task(step, folder):
     losses, banks, internal = (pd.read_pickle(folder / name) for name in ("l", "b", "i"))
     if step in MODELS:
         return lambda: MODELS[step]().fit(losses, banks)
-    fit = MODELS["truncated lognormal"]().fit(losses[::50])
+    fit = MODELS["truncated lognormal"]().fit(losses[:: max(1, len(losses) // 5000)])
     if step == "scaling":
         return lambda: fit.scale(losses, TARGET)
     scaled = fit.scale(losses, TARGET)
-    return lambda: ops.compare(scaled, internal, fit=fit).verdict
+    return lambda: ops.compare(scaled, internal, fit=fit, unscaled=losses).verdict
 
 
 def measure(step, folder):
@@ -73,10 +73,11 @@ def table(steps=STEPS):
         for size in (2000, *SIZES):
             market, folder = ops.simulate_market(0, n_losses=size), Path(scratch, str(size))
             folder.mkdir()
+            # With so many losses every bank-year has one, and a probit needs some that do not.
+            idle = market.banks.assign(bank="Idle " + market.banks["bank"])
+            banks = pd.concat([market.banks, idle.assign(salary=0.8 * idle["salary"])])
             market.external.to_csv(folder / "losses.csv", index=False)
-            for name, part in zip(
-                "lbi", (market.external, market.banks, market.internal), strict=True
-            ):
+            for name, part in zip("lbi", (market.external, banks, market.internal), strict=True):
                 part.to_pickle(folder / name)
         for step in steps:
             commands = ([sys.executable, __file__, step, Path(scratch, str(n))] for n in SIZES)

@@ -11,6 +11,9 @@ import pandas as pd
 from opscale._typing import Array
 from opscale.errors import InputError, ModelWarning, warn
 from opscale.estimation.covariance import Errors
+from opscale.estimation.design import triangular_factor
+
+_LARGE = 50_000  # rows
 
 
 @dataclass(frozen=True)
@@ -44,6 +47,32 @@ def pooled(y: Array, x: Array, weights: Array, divisor: Array, errors: Errors) -
 
 def random_effects(y: Array, x: Array, weights: Array, banks: Array, errors: Errors) -> Solution:
     """Swamy and Arora's GLS in Baltagi and Chang's unbalanced form, as R's plm has it."""
+    large = len(y) > _LARGE and not np.ptp(weights) and banks.max() + 1 > x.shape[1]
+    solve = _from_bank_means if large else _through_linearmodels
+    beta, covariance, between, within = solve(y, x, weights, banks, errors)
+    if between <= 0:
+        warn(
+            ModelWarning(
+                "The variance between banks was estimated below zero and floored at zero, so this "
+                'is the pooled fit. Use effects="pooled".'
+            )
+        )
+    residuals = y - x @ beta
+    counts, sums = np.bincount(banks, weights), np.bincount(banks, weights * residuals)
+    squares = weights @ residuals**2 - between * (sums**2 / (within + counts * between)).sum()
+    logdet = len(y) * np.log(2 * np.pi * within) + np.log1p(counts * between / within).sum()
+    return Solution(
+        beta,
+        covariance,
+        float(-(logdet + squares / within) / 2),
+        float(np.sqrt(within)),
+        float(np.sqrt(between)),
+    )
+
+
+def _through_linearmodels(
+    y: Array, x: Array, weights: Array, banks: Array, errors: Errors
+) -> tuple[Array, Array, float, float]:
     from linearmodels.panel import RandomEffects
 
     # A bank has many losses a year, so the panel's time is a running number.
@@ -67,25 +96,52 @@ def random_effects(y: Array, x: Array, weights: Array, banks: Array, errors: Err
             f'{banks.max() + 1} banks and {x.shape[1]} terms. Use fewer terms or effects="pooled".'
         ) from error
     between, within = result.variance_decomposition[["Effects", "Residual"]]
-    if between <= 0:
-        warn(
-            ModelWarning(
-                "The variance between banks was estimated below zero and floored at zero, so this "
-                'is the pooled fit. Use effects="pooled".'
-            )
+    beta, covariance = result.params.to_numpy(), result.cov.to_numpy()
+    return beta / norms, covariance / np.outer(norms, norms), between, within
+
+
+def _from_bank_means(
+    y: Array, x: Array, weights: Array, banks: Array, errors: Errors
+) -> tuple[Array, Array, float, float]:
+    """The same estimator for equal weights, without the copies that linearmodels makes."""
+    counts, n, k = np.bincount(banks), *x.shape
+    data = np.column_stack([x, y])
+    norms = np.sqrt((data**2).mean(axis=0))
+    data /= norms
+    means = np.column_stack([np.bincount(banks, column) for column in data.T]) / counts[:, None]
+
+    def factor(shares: Array) -> Array:
+        """The triangular factor of the data less a share of each bank's means."""
+        pieces = (slice(i, i + 65_536) for i in range(0, n, 65_536))
+        taken = shares[:, None] * means
+        return triangular_factor(
+            np.vstack([triangular_factor(data[p] - taken[banks[p]]) for p in pieces])
         )
-    beta = result.params.to_numpy() / norms
-    residuals = y - x @ beta
-    counts, sums = np.bincount(banks, weights), np.bincount(banks, weights * residuals)
-    squares = weights @ residuals**2 - between * (sums**2 / (within + counts * between)).sum()
-    logdet = len(y) * np.log(2 * np.pi * within) + np.log1p(counts * between / within).sum()
-    return Solution(
-        beta,
-        result.cov.to_numpy() / np.outer(norms, norms),
-        float(-(logdet + squares / within) / 2),
-        float(np.sqrt(within)),
-        float(np.sqrt(between)),
-    )
+
+    def leftover(table: Array) -> tuple[float, int, Array]:
+        left, sizes, right = np.linalg.svd(table[:, :k], full_matrices=False)
+        kept = sizes > 1e-9 * np.sqrt(n)
+        residuals = table[:, k] - left[:, kept] @ (left[:, kept].T @ table[:, k])
+        return residuals @ residuals, int(kept.sum()), right[kept].T / sizes[kept]
+
+    squares, rank, _ = leftover(factor(np.ones(len(counts))))
+    within = squares / (n - len(counts) - rank)
+    squares, rank, root = leftover(means * np.sqrt(counts)[:, None])
+    trace = ((counts[:, None] * means[:, :k] @ root) ** 2).sum()
+    between = max((squares - (len(counts) - rank) * within) / (n - trace), 0.0)
+    shares = 1 - np.sqrt(within / (counts * between + within))
+    solved = factor(shares)
+    inverse = np.linalg.inv(solved[:k, :k])
+    beta, bread = inverse @ solved[:k, k], inverse @ inverse.T
+    covariance = bread * solved[k, k] ** 2 / (n - k)
+    if errors.kind != "classical":
+        data -= (shares[:, None] * means)[banks]
+        data[:, :k] *= (data[:, k] - data[:, :k] @ beta)[:, None]
+        covariance = errors.robust(bread, data[:, :k]) * (
+            (n - 1) / (n - k) if errors.n_banks else 1
+        )
+    units, size = norms[k] / norms[:k], norms[k] ** 2
+    return beta * units, covariance * np.outer(units, units), between * size, within * size
 
 
 def rsquared(y: Array, residuals: Array, weights: Array, *, overall: bool) -> float:

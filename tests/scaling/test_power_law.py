@@ -163,3 +163,15 @@ def test_a_winsorised_size_is_held_within_its_limits_when_scaling(market):
 def test_every_option_works_or_raises(market, options, message):
     with pytest.raises(ops.InputError, match=message):
         ops.PowerLaw("log(assets)", **options).fit(market.external)
+
+
+@pytest.mark.parametrize("cov", ["classical", "sandwich", "clustered"])
+def test_the_path_for_large_panels_equals_linearmodels(monkeypatch, cov):
+    market = ops.simulate_market(0, n_banks=40, n_losses=900, threshold=0, bank_effects=0.8)
+    model = ops.PowerLaw("log(assets) + region + event_type", "random", cov=cov)
+    theirs = model.fit(market.external, market.banks)
+    monkeypatch.setattr("opscale.scaling.least_squares._LARGE", 0)
+    ours = model.fit(market.external, market.banks)
+    assert ours.params.to_numpy() == pytest.approx(theirs.params.to_numpy(), rel=1e-8)
+    assert ours.bse.to_numpy() == pytest.approx(theirs.bse.to_numpy(), rel=1e-8)
+    assert (ours.sigma_bank, ours.llf) == pytest.approx((theirs.sigma_bank, theirs.llf))
