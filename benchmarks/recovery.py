@@ -44,15 +44,12 @@ METHODS = {
 TARGETS = {"small": (0.2, 1e6), "large": (10.0, 3e6)}
 
 
-def error_99(table, floor, market):
-    """The relative error in the 99% loss above a floor that at least half the rows reach."""
-    floor = max(floor, table["threshold"].median())
-    kept = table[(table["threshold"] <= floor) & (table["amount"] >= floor)]
+def loss_99(table, floor):
+    kept = table[(table["threshold"] <= floor * (1 + 1e-9)) & (table["amount"] >= floor)]
     if len(kept) < 100:
         return np.nan
     weights = kept["weight"] if "weight" in kept else np.ones(len(kept))
-    loss = np.quantile(kept["amount"], 0.99, weights=weights, method="inverted_cdf")
-    return loss / market.true_quantile(0.99, floor) - 1
+    return np.quantile(kept["amount"], 0.99, weights=weights, method="inverted_cdf")
 
 
 def one_method(name, markets):
@@ -68,9 +65,9 @@ def one_method(name, markets):
         if fit:
             how = {"internal": here.internal} if pooling else {"target": here.target}
             scaled = fit.scale(market.external, **how)
-        row[size] = error_99(scaled, floor, here)
+        truth = here.true_quantile(0.99, floor)
+        row[size] = loss_99(scaled, floor) / truth - 1
         if name == "default":
-            truth = here.true_quantile(0.99, floor)
             law = fit.quantiles(here.target, [0.99], threshold=floor).iloc[0]
             row[f"{size} law"] = law["quantile"] / truth - 1
             row[f"{size} covered"] = float(law["lower"] <= truth <= law["upper"])
