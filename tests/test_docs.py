@@ -1,0 +1,59 @@
+"""The code in the docs and the notebooks runs, and the docs' links lead somewhere."""
+
+import re
+import tomllib
+from pathlib import Path
+
+import pytest
+
+import opscale as ops
+from opscale.study.schema import checked
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+def test_a_pages_code_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {"__name__": __name__}
+    for block in blocks(page, "python"):
+        exec(compile(block, page.name, "exec"), names)
+
+
+def test_the_documented_study_file_is_valid():
+    text = blocks(ROOT / "docs" / "study-file.md", "toml")[0]
+    assert checked(tomllib.loads(text), "the docs").target == {"assets": 2e11}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
+def test_links_lead_to_files(page):
+    links = re.findall(r"\]\((?!https?:|#)([^)#\s]+)", page.read_text(encoding="utf-8"))
+    assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+def test_every_public_name_is_documented():
+    page = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    modules = [ops, ops.data, ops.scaling, ops.selection, ops.regimes, ops.severity]
+    modules += [ops.validation, ops.capital, ops.errors]
+    names = [(module, name) for module in modules for name in module.__all__]
+    assert [name for _, name in names if not re.search(rf"\b{name}\b", page)] == []
+    assert [name for module, name in names if not getattr(module, name).__doc__] == []
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda p: p.stem)
+def test_a_notebook_has_its_outputs_and_runs(path, tmp_path):
+    nbclient = pytest.importorskip("nbclient", reason="needs the test extra")
+    import nbformat
+
+    notebook = nbformat.read(path, as_version=4)
+    assert all(cell.execution_count for cell in notebook.cells if cell.cell_type == "code")
+    client = nbclient.NotebookClient(
+        notebook, timeout=300, resources={"metadata": {"path": tmp_path}}
+    )
+    outputs = [output for cell in client.execute().cells for output in cell.get("outputs", [])]
+    assert any("image/png" in output.get("data", {}) for output in outputs)
