@@ -77,7 +77,8 @@ def _shown(table: pd.DataFrame, amounts: tuple[str, ...] = ()) -> dict[str, Any]
             [style(v) if isinstance(v, float) else number(v) for v in table[name].tolist()]
         )
     return {
-        "headers": [str(name).replace("_", " ").replace("pvalue", "p-value") for name in table],
+        # The headers of a matrix of amounts are the user's own labels.
+        "headers": [name if name in amounts else name.replace("_", " ") for name in table],
         "numeric": [table[name].dtype.kind in "fiu" for name in table],
         "rows": list(zip(*columns, strict=True)),
     }
