@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +15,7 @@ from opscale.estimation.covariance import Errors
 from opscale.estimation.design import triangular_factor
 
 _LARGE = 50_000  # rows
+_PIECE = 8192
 
 
 @dataclass(frozen=True)
@@ -105,18 +107,19 @@ def _from_bank_means(
 ) -> tuple[Array, Array, float, float]:
     """The same estimator for equal weights, without the copies that linearmodels makes."""
     counts, n, k = np.bincount(banks), *x.shape
-    data = np.column_stack([x, y])
-    norms = np.sqrt((data**2).mean(axis=0))
-    data /= norms
-    means = np.column_stack([np.bincount(banks, column) for column in data.T]) / counts[:, None]
+    columns = [*x.T, y]
+    norms = np.sqrt([column @ column / n for column in columns])
+    means = np.column_stack([np.bincount(banks, column) for column in columns])
+    means /= np.outer(counts, norms)
+
+    def pieces(shares: Array) -> Iterator[tuple[slice, Array]]:
+        """The data less a share of each bank's means, a few rows at a time."""
+        taken = shares[:, None] * means
+        for at in (slice(i, i + _PIECE) for i in range(0, n, _PIECE)):
+            yield at, np.column_stack([x[at], y[at]]) / norms - taken[banks[at]]
 
     def factor(shares: Array) -> Array:
-        """The triangular factor of the data less a share of each bank's means."""
-        pieces = (slice(i, i + 65_536) for i in range(0, n, 65_536))
-        taken = shares[:, None] * means
-        return triangular_factor(
-            np.vstack([triangular_factor(data[p] - taken[banks[p]]) for p in pieces])
-        )
+        return triangular_factor(np.vstack([triangular_factor(p) for _, p in pieces(shares)]))
 
     def leftover(table: Array) -> tuple[float, int, Array]:
         left, sizes, right = np.linalg.svd(table[:, :k], full_matrices=False)
@@ -135,11 +138,10 @@ def _from_bank_means(
     beta, bread = inverse @ solved[:k, k], inverse @ inverse.T
     covariance = bread * solved[k, k] ** 2 / (n - k)
     if errors.kind != "classical":
-        data -= (shares[:, None] * means)[banks]
-        data[:, :k] *= (data[:, k] - data[:, :k] @ beta)[:, None]
-        covariance = errors.robust(bread, data[:, :k]) * (
-            (n - 1) / (n - k) if errors.n_banks else 1
-        )
+        scores = np.empty((n, k))
+        for at, piece in pieces(shares):
+            scores[at] = piece[:, :k] * (piece[:, k] - piece[:, :k] @ beta)[:, None]
+        covariance = errors.robust(bread, scores) * ((n - 1) / (n - k) if errors.n_banks else 1)
     units, size = norms[k] / norms[:k], norms[k] ** 2
     return beta * units, covariance * np.outer(units, units), between * size, within * size
 

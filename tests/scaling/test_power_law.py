@@ -171,6 +171,7 @@ def test_the_path_for_large_panels_equals_linearmodels(monkeypatch, cov):
     model = ops.PowerLaw("log(assets) + region + event_type", "random", cov=cov)
     theirs = model.fit(market.external, market.banks)
     monkeypatch.setattr("opscale.scaling.least_squares._LARGE", 0)
+    monkeypatch.setattr("opscale.scaling.least_squares._PIECE", 400)
     ours = model.fit(market.external, market.banks)
     assert ours.params.to_numpy() == pytest.approx(theirs.params.to_numpy(), rel=1e-8)
     assert ours.bse.to_numpy() == pytest.approx(theirs.bse.to_numpy(), rel=1e-8)
