@@ -171,7 +171,7 @@ def basel_iii(
     loss_component = np.nan if losses is None else 15 * mean
     multiplier = 1.0
     if losses is not None and bucket > 1:
-        multiplier = float(np.log(np.e - 1 + (loss_component / component) ** 0.8))
+        multiplier = float(np.log(np.expm1(1) + (loss_component / component) ** 0.8))
     return BaselIII(
         capital=component * multiplier,
         component=component,

@@ -109,8 +109,8 @@ def _from_bank_means(
     counts, n, k = np.bincount(banks), *x.shape
     columns = [*x.T, y]
     norms = np.sqrt([column @ column / n for column in columns])
-    means = np.column_stack([np.bincount(banks, column) for column in columns])
-    means /= np.outer(counts, norms)
+    sums = np.column_stack([np.bincount(banks, column) for column in columns])
+    means = sums / np.outer(counts, norms)
 
     def pieces(shares: Array) -> Iterator[tuple[slice, Array]]:
         """The data less a share of each bank's means, a few rows at a time."""
