@@ -14,6 +14,9 @@ import pandas as pd
 from opscale import errors
 from opscale.errors import InputError, OpscaleWarning
 from opscale.estimation.model import Frozen
+from opscale.severity.distribution import Distribution
+from opscale.severity.families import FAMILIES, family_named
+from opscale.severity.family import Family
 
 _SEQUENCES = {"tuple": tuple, "set": set, "frozenset": frozenset}
 
@@ -41,13 +44,17 @@ def encode(value: Any, classes: Mapping[str, type]) -> Any:
         return {"type": kind, "items": [[again(key), again(item)] for key, item in value.items()]}
     if isinstance(value, OpscaleWarning):
         return {"type": "warning", "kind": type(value).__name__, "message": str(value)}
-    if dataclasses.is_dataclass(value) and classes.get(stored_name(type(value))) is type(value):
-        fields = {
-            f.name: again(getattr(value, f.name)) for f in dataclasses.fields(value) if f.init
-        }
+    if classes.get(stored_name(type(value))) is type(value):
+        fields = {name: again(part) for name, part in _fields(value).items()}
         return {"type": "object", "class": stored_name(type(value)), "fields": fields}
     kind, parts = _parts(value)
     return {"type": kind} | {name: again(part) for name, part in parts.items()}
+
+
+def _fields(value: Any) -> dict[str, Any]:
+    if isinstance(value, Distribution):
+        return vars(value)
+    return {f.name: getattr(value, f.name) for f in dataclasses.fields(value) if f.init}
 
 
 def _parts(value: Any) -> tuple[str, dict[str, Any]]:
@@ -76,6 +83,13 @@ def _parts(value: Any) -> tuple[str, dict[str, Any]]:
         return "time", {"value": value.isoformat()}
     if isinstance(value, pd.Period):
         return "period", {"value": str(value), "freq": value.freqstr}
+    if isinstance(value, Family) and FAMILIES.get(value.name) is value:
+        return "family", {"name": value.name}
+    if hasattr(value, "logsf"):
+        raise InputError(
+            "The fit holds a distribution from outside opscale.severity, which cannot be saved. "
+            "Give that distribution with severity.from_params and fit again."
+        )
     raise InputError(
         f"The fit holds a value of type {type(value).__name__}, which cannot be saved. If that is "
         "in a column of the losses, make the column numbers or text and fit again."
@@ -95,7 +109,7 @@ def decode(value: Any, classes: Mapping[str, type]) -> Any:
         return value
     kind = value["type"]
     if kind == "object":
-        return classes[value["class"]](**{n: again(v) for n, v in value["fields"].items()})
+        return _built(classes[value["class"]], {n: again(v) for n, v in value["fields"].items()})
     if kind == "warning":
         known = {name: getattr(errors, name) for name in errors.__all__ if "Warning" in name}
         return known[value["kind"]](value["message"])
@@ -103,6 +117,15 @@ def decode(value: Any, classes: Mapping[str, type]) -> Any:
     if kind in _SEQUENCES:
         return _SEQUENCES[kind](parts["items"])
     return _BUILDERS[kind](**parts)
+
+
+def _built(kind: type, fields: dict[str, Any]) -> Any:
+    if not issubclass(kind, Distribution):
+        return kind(**fields)
+    # A distribution keeps what it computed from its arguments, not the arguments.
+    law = object.__new__(kind)
+    vars(law).update(fields)
+    return law
 
 
 def _table(index: pd.Index, names: pd.Index, columns: list[Any]) -> pd.DataFrame:
@@ -124,4 +147,5 @@ _BUILDERS: dict[str, Any] = {
     "column": lambda dtype, values: pd.Series(values, dtype=dtype),
     "time": lambda value: pd.Timestamp(value),
     "period": lambda value, freq: pd.Period(value, freq),
+    "family": family_named,
 }

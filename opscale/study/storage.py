@@ -15,6 +15,7 @@ from typing import Any
 from opscale._version import __version__
 from opscale.errors import InputError
 from opscale.estimation.results import Result
+from opscale.severity.distribution import Distribution
 from opscale.study.encoding import decode, encode, stored_name
 from opscale.study.files import publish
 
@@ -24,12 +25,13 @@ _PACKAGES = ("estimation", "selection", "regimes", "severity", "scaling")
 
 @cache
 def _classes() -> dict[str, type]:
-    """The only classes that a file can name: the records of the packages that hold models."""
+    """The only classes that a file can name: the records and laws of the model packages."""
     found = {}
     for package in (import_module(f"opscale.{name}") for name in _PACKAGES):
         for module in pkgutil.iter_modules(package.__path__, f"{package.__name__}."):
             for _, kind in inspect.getmembers(import_module(module.name), inspect.isclass):
-                if kind.__module__ == module.name and dataclasses.is_dataclass(kind):
+                storable = dataclasses.is_dataclass(kind) or issubclass(kind, Distribution)
+                if kind.__module__ == module.name and storable:
                     found[stored_name(kind)] = kind
     return found
 
@@ -39,8 +41,8 @@ def fit_as_json(fit: Any) -> bytes:
     classes = _classes()
     if not isinstance(fit, Result) or type(fit) not in classes.values():
         raise InputError(
-            f"A {type(fit).__name__} cannot be saved. Give the fit of a scaling, frequency, "
-            "selection, regime or severity model."
+            f"A {stored_name(type(fit))} cannot be saved. Give the fit of a scaling, selection, "
+            "regime or severity model, or of FrequencyScaling."
         )
     document = {"format": FORMAT, "version": VERSION, "opscale": __version__}
     return json.dumps(document | {"fit": encode(fit, classes)}, allow_nan=False).encode()
@@ -55,7 +57,8 @@ def save_fit(fit: Any, path: str | os.PathLike[str]) -> None:
     Parameters
     ----------
     fit : object
-        The fit of a scaling, frequency, selection or regime model, or of one severity family.
+        The fit of a scaling, selection or regime model, of `FrequencyScaling`, or of a severity:
+        one family, a tail or a splice.
     path : str or path
         The file, which is replaced only once the new one is complete.
     """

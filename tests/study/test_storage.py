@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import opscale as ops
 from opscale.study.encoding import decode, encode
@@ -55,6 +56,27 @@ def test_the_other_fits_load(tiny, tmp_path):
         ops.regimes.MarkovRegimes().fit(ops.regimes.loss_series(losses, per="quarter")),
     ):
         assert type(reloaded(fit, tmp_path)) is type(fit)
+
+
+@pytest.mark.parametrize("body", ["lognormal", "empirical", "mixture"])
+def test_a_loaded_splice_has_the_same_law(tiny, tmp_path, body):
+    if body == "mixture":
+        body = ops.severity.mix_empirical(tiny.internal, tiny.external, 0.3)
+    fit = ops.severity.fit_splice(tiny.external, body, cutoff=8e6)
+    ours, theirs = fit.distribution, reloaded(fit, tmp_path).distribution
+    levels = [0.1, 0.5, 0.999]
+    assert theirs.ppf(levels).tolist() == ours.ppf(levels).tolist()
+    assert (theirs.mean(), theirs.pdf(2e6)) == (ours.mean(), ours.pdf(2e6))
+
+
+def test_what_cannot_be_saved_is_named(tiny, tmp_path):
+    foreign = ops.severity.fit_splice(tiny.external, stats.pareto(1, scale=1e6), cutoff=8e6)
+    years = tiny.external["year"]
+    counts = ops.capital.fit_frequency(tiny.external, (years.min(), years.max()))
+    for fit, message in ((foreign, "from_params"), (counts, "capital.FrequencyFit cannot")):
+        with pytest.raises(ops.InputError, match=message):
+            ops.save_fit(fit, tmp_path / "fit.json")
+    assert not list(tmp_path.iterdir())
 
 
 def test_every_kind_of_column_survives():
