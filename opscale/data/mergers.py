@@ -137,7 +137,8 @@ def _span(table: pd.DataFrame) -> tuple[Array, Array]:
     """The first and the last day that each row can have been on."""
     years = pd.to_datetime(table["year"].astype("Int64").astype(str), format="%Y", errors="coerce")
     first = years.to_numpy("datetime64[Y]")
-    first, last = first.astype("datetime64[D]"), (first + 1).astype("datetime64[D]") - 1
+    last = first + np.timedelta64(1, "Y") - np.timedelta64(1, "D")
+    first = first.astype("datetime64[D]")
     if "date" in table:
         days = table["date"].dt.tz_localize(None).to_numpy("datetime64[D]")
         first, last = (np.where(np.isnat(days), bound, days) for bound in (first, last))
