@@ -287,7 +287,7 @@ class _Source:
         return pd.DataFrame(
             {
                 "bank": banks["bank"].to_numpy()[row],
-                "date": first_day + self.rng.integers(365, size=len(row)),
+                "date": first_day + self.rng.integers(365, size=len(row)).astype("timedelta64[D]"),
                 "year": year,
                 "business_line": self.cells["business_line"].to_numpy()[cell],
                 "event_type": self.cells["event_type"].to_numpy()[cell],
