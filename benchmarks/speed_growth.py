@@ -16,11 +16,12 @@ import opscale as ops
 SIZES = (100_000, 1_000_000)
 FORMULA = "log(assets) + business_line + event_type"
 TARGET = {"assets": 1e10}
+STAGED = "random effects, selection, regimes"
 MODELS = {
     "default fit": lambda: ops.TruncatedRegression(FORMULA),
     "truncated lognormal": lambda: ops.TruncatedRegression(FORMULA, "1", "lognormal", False),
     "power law": lambda: ops.PowerLaw(FORMULA),
-    "random effects, selection, regimes": lambda: ops.PowerLaw(FORMULA, "random", "salary", True),
+    STAGED: lambda: ops.PowerLaw(FORMULA, "random", "salary", True),
     "GAMLSS": lambda: ops.GAMLSS(FORMULA, "log(assets)"),
     "quantile": lambda: ops.QuantileScaling(FORMULA),
     "location-scale": lambda: ops.LocationScale("lognormal"),
@@ -43,7 +44,7 @@ def task(step, folder):
     """Load what a step needs, and give the step itself."""
     if step == "reading":
         return lambda: ops.read_losses(folder / "losses.csv")
-    losses, banks, internal = (pd.read_pickle(folder / name) for name in ("l", "b", "i"))
+    losses, banks, internal = pd.read_pickle(folder / ("regimes" if step == STAGED else "plain"))
     if step in MODELS:
         return lambda: MODELS[step]().fit(losses, banks)
     fit = MODELS["truncated lognormal"]().fit(losses[:: max(1, len(losses) // 5000)])
@@ -60,9 +61,21 @@ def measure(step, folder):
     times = []
     while len(times) < 3 and sum(times) < 10:
         start = time.process_time()
-        run()
+        terms = len(getattr(run(), "params", ()))
         times.append(time.process_time() - start)
-    print(json.dumps([min(times), peak() - before, peak()]))
+    print(json.dumps([min(times), peak() - before, peak(), terms]))
+
+
+def write_markets(size, folder):
+    folder.mkdir()
+    # Without true regimes, chance would decide at each size whether the fit gets their terms.
+    for name, shift in (("regimes", 1.0), ("plain", 0.0)):
+        market = ops.simulate_market(0, n_losses=size, regime_shift=shift)
+        # With so many losses every bank-year has one, and a probit needs some that do not.
+        idle = market.banks.assign(bank="Idle " + market.banks["bank"])
+        banks = pd.concat([market.banks, idle.assign(salary=0.8 * idle["salary"])])
+        pd.to_pickle((market.external, banks, market.internal), folder / name)
+    market.external.to_csv(folder / "losses.csv", index=False)
 
 
 def table(steps=STEPS):
@@ -71,19 +84,14 @@ def table(steps=STEPS):
     one_thread = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
     with tempfile.TemporaryDirectory() as scratch:
         for size in (2000, *SIZES):
-            market, folder = ops.simulate_market(0, n_losses=size), Path(scratch, str(size))
-            folder.mkdir()
-            # With so many losses every bank-year has one, and a probit needs some that do not.
-            idle = market.banks.assign(bank="Idle " + market.banks["bank"])
-            banks = pd.concat([market.banks, idle.assign(salary=0.8 * idle["salary"])])
-            market.external.to_csv(folder / "losses.csv", index=False)
-            for name, part in zip("lbi", (market.external, banks, market.internal), strict=True):
-                part.to_pickle(folder / name)
+            write_markets(size, Path(scratch, str(size)))
         for step in steps:
             commands = ([sys.executable, __file__, step, Path(scratch, str(n))] for n in SIZES)
             small, large = (
                 json.loads(subprocess.check_output(c, env=one_thread)) for c in commands
             )
+            if small[3] != large[3]:
+                raise SystemExit(f"{step}: {small[3]} terms at one size, {large[3]} at the other")
             print(
                 f"| {step} | {small[0]:.3g} | {large[0]:.3g} | {large[0] / small[0]:.1f} "
                 f"| {large[1] / small[1]:.1f} | {large[2] / 1e9:.2f} |",
