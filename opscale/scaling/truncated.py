@@ -22,7 +22,7 @@ from opscale.estimation.covariance import Errors, choose_errors
 from opscale.estimation.results import Coefficients
 from opscale.estimation.summary import money
 from opscale.scaling.model import Sample, ScalingModel
-from opscale.scaling.truncated_choice import Candidate, Choice, choose
+from opscale.scaling.truncated_choice import LEAST_GAIN, Candidate, Choice, choose
 from opscale.scaling.truncated_fit import CURVE_TERMS, Rival, TruncatedRegressionFit
 from opscale.scaling.truncated_likelihood import Rows
 
@@ -132,6 +132,15 @@ class TruncatedRegression(ScalingModel[TruncatedRegressionFit]):
                     "The likelihood has no maximum that could be found, so the estimates cannot be "
                     "trusted. Merge levels with very few losses, or simplify the formulas"
                     + (", or set reporting=False." if chosen.form.estimated else ".")
+                )
+            )
+        if chosen.form.estimated and (gain := choice.best_plain.behind(chosen)) <= LEAST_GAIN:
+            warn(
+                ModelWarning(
+                    "The data gives little support to the reporting curve that was asked for "
+                    f"(twice the log-likelihood gains {gain:.1f}). Without real reporting bias, "
+                    "such a curve understates large losses badly. Keep it only on outside "
+                    'evidence, and compare with reporting="auto".'
                 )
             )
         if refused:

@@ -239,3 +239,11 @@ def test_the_profile_of_an_untruncated_fit_has_its_closed_form():
 def test_a_wrong_option_is_refused(options):
     with pytest.raises(ops.InputError):
         ops.TruncatedRegression("log(assets)", **options)
+
+
+def test_a_forced_curve_warns_only_where_the_data_does_not_show_it(biased):
+    model = ops.TruncatedRegression(CELLS, reporting=True)
+    unbiased = ops.simulate_market(0, bank_effects=0)
+    for market, doubted in ((unbiased, True), (biased[0], False)):
+        messages = [str(warning) for warning in model.fit(market.external).warnings]
+        assert any("little support to the reporting curve" in m for m in messages) is doubted
