@@ -35,10 +35,14 @@ def _stating(typed: Typed) -> list[str]:
     ]
 
 
-def apply_units(typed: Typed, unit: Unit, main: str) -> None:
-    """Bring money to plain currency units. ``main`` is the column that a bare number is for."""
+def apply_units(typed: Typed, unit: Unit, shared: Mapping[str, float], main: str) -> None:
+    """Bring money to plain currency units. ``main`` is the column that a bare number is for.
+
+    ``shared`` units apply only to the columns that the file has, and give way to ``unit``.
+    """
     table, source = typed.table, source_of(typed.table, "the table")
-    given = _given_units(typed, unit, main)
+    present = {name: value for name, value in shared.items() if name in typed.headers}
+    given = _given_units(typed, present, main) | _given_units(typed, unit, main)
     used: dict[str, float] = {}
     for name in sorted({*_stating(typed), *given}, key=lambda name: (name != main, name)):
         header = typed.headers[name]

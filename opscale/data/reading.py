@@ -174,6 +174,7 @@ class _Options:
     decimal: str | None = None
     encoding: str | None = None
     shared_columns: Shared | None = None
+    shared_units: Mapping[str, float] | None = None
     currency: str | None = None
     to_currency: str | None = None
     rates: Lookup | None = None
@@ -201,7 +202,8 @@ def load_losses(
 ) -> Reading:
     """`read_losses` with the file's row numbers, and an account of the reading.
 
-    ``shared_columns`` is like ``columns``, but applies only to the headers that the file has.
+    ``shared_columns`` and ``shared_units`` are like ``columns`` and ``unit``, but apply only to
+    the columns that the file has.
     """
     drop = drop_rules(drop)
     with collect() as found:
@@ -285,7 +287,7 @@ def _typed(
         except InputError as error:
             raise OtherTableError(str(error)) from None
     main = "amount" if "amount" in usual else "assets"
-    apply_units(typed, given.unit, main)
+    apply_units(typed, given.unit, given.shared_units or {}, main)
     find_currencies(typed, code_option("currency", given.currency), main)
     return typed
 

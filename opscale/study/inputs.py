@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -65,23 +64,14 @@ def prepare(study: Study) -> Inputs:
     steps = study.preparation
     _check_steps(steps, study.banks is not None)
     shared: dict[str, Any] = {"shared_columns": steps.columns, "to_currency": steps.to_currency}
-    shared |= {"rates": steps.rates, "sizes": steps.sizes}
+    shared |= {"rates": steps.rates, "sizes": steps.sizes, "shared_units": steps.units}
     readings = {}
     for role, load in (("external", load_losses), ("banks", load_banks), ("internal", load_losses)):
         if (section := getattr(study, role)) is not None:
             options = section.model_dump(exclude_none=True)
-            read = partial(load, options.pop("file"), **shared)  # type: ignore[arg-type]
-            readings[role] = read(**options)
-            # Which columns a file has is known only once it has been read.
-            if units := {k: v for k, v in steps.units.items() if k in readings[role].table}:
-                own = options.get("unit", {})
-                own = (
-                    own
-                    if isinstance(own, dict)
-                    else {"assets" if role == "banks" else "amount": own}
-                )
-                readings[role] = read(**options | {"unit": units | own})
-    for name in (k for k in steps.units if all(k not in r.table for r in readings.values())):
+            readings[role] = load(options.pop("file"), **options, **shared)  # type: ignore[operator]
+    present = {name for reading in readings.values() for name in reading.columns["name"]}
+    for name in (name for name in steps.units if name not in present):
         raise InputError(f"A unit is given for {name!r}, which no file has. Check the name.")
     require_shared_used(steps.columns, list(readings.values()))
     tables = {role: reading.table for role, reading in readings.items()}

@@ -146,6 +146,18 @@ def test_a_sizes_unit_applies_to_every_file_that_has_it(folder, opscale, tiny):
     assert pd.read_csv("out/scaled.csv")["amount"].tolist() == pytest.approx(expected)
 
 
+def test_a_sizes_unit_answers_the_question_about_its_own_column_alone(folder, opscale):
+    line = f"{SCALE} --method power-law --unit assets=1"
+    edit("banks.csv", lambda table: table.rename(columns={"assets": "Assets (mil)"}))
+    assert opscale(line).code == 0
+    assert "'staff', which no file has" in opscale(line, "--unit", "staff=1").err
+    path = Path("external.csv")
+    edit(path, lambda table: table.assign(assets=1e10))
+    path.write_text("Amounts in millions\n" + path.read_text())
+    run = opscale(line)
+    assert (run.code, "column 'amount' states no unit. Say" in run.err) == (2, True)
+
+
 def test_the_quoted_elasticity_is_the_sizes_whatever_the_order(folder, opscale):
     run = opscale(
         SCALE.replace("--target", "--target capital_ratio=0.1 --target"), "--option", "spread=1"
