@@ -78,14 +78,14 @@ def write_markets(size, folder):
     market.external.to_csv(folder / "losses.csv", index=False)
 
 
-def table(steps=STEPS):
+def table():
     print("\n| Step | Seconds at 100,000 | At a million | Time grows | Memory grows | Peak, GB |")
     print("| --- | ---: | ---: | ---: | ---: | ---: |")
     one_thread = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
     with tempfile.TemporaryDirectory() as scratch:
         for size in (2000, *SIZES):
             write_markets(size, Path(scratch, str(size)))
-        for step in steps:
+        for step in STEPS:
             commands = ([sys.executable, __file__, step, Path(scratch, str(n))] for n in SIZES)
             small, large = (
                 json.loads(subprocess.check_output(c, env=one_thread)) for c in commands

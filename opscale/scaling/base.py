@@ -275,7 +275,8 @@ class ScalingFit(RegressionFit):
     def _target(self, target: TargetLike, table: pd.DataFrame) -> Target:
         known = [*table.columns, *([] if self._banks is None else self._banks.columns)]
         where = read_target(target, self._designs.values(), known)
-        for name in (name for name in where.columns if name in self._constant_columns()):
+        constant = self._constant_columns()
+        for name in (name for name in where.columns if name in constant):
             if (where.values[name] != self._losses[name].iloc[0]).any():
                 raise InputError(
                     f"Every fitted loss has the same {name}, so its effect is unknown and nothing "
