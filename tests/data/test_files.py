@@ -169,7 +169,8 @@ def test_a_bare_sum_under_a_lone_column_is_questioned(saved):
         ("bank,amount\nA,5\nB,1e400\n", "not a (finite )?number .*row 3"),
         ("<html><table>", "web page"),
         ("%PDF-1.7", "PDF"),
-        (gzip.compress(b"amount\n1\n"), "compressed"),
+        # No timestamp: the bytes are in the test's name, which parallel workers must agree on.
+        (gzip.compress(b"amount\n1\n", mtime=0), "compressed"),
         (bytes(range(256)) * 4, "not a text file"),
         (b"PK\x03\x04 cut off", "as a workbook"),
         (b"\xd0\xcf\x11\xe0" + bytes(600), "as a workbook"),
