@@ -21,11 +21,6 @@ from opscale.severity.family import Family
 _SEQUENCES = {"tuple": tuple, "set": set, "frozenset": frozenset}
 
 
-def stored_name(kind: type) -> str:
-    """A class's package and name, which stay the same if it moves to another file."""
-    return ".".join([*kind.__module__.split(".")[1:2], kind.__name__])
-
-
 def encode(value: Any, classes: Mapping[str, type]) -> Any:
     """A value as JSON's own types. Anything else is an object with a ``type``."""
     again = lambda item: encode(item, classes)  # noqa: E731
@@ -44,9 +39,9 @@ def encode(value: Any, classes: Mapping[str, type]) -> Any:
         return {"type": kind, "items": [[again(key), again(item)] for key, item in value.items()]}
     if isinstance(value, OpscaleWarning):
         return {"type": "warning", "kind": type(value).__name__, "message": str(value)}
-    if classes.get(stored_name(type(value))) is type(value):
+    for stored in (name for name, kind in classes.items() if kind is type(value)):
         fields = {name: again(part) for name, part in _fields(value).items()}
-        return {"type": "object", "class": stored_name(type(value)), "fields": fields}
+        return {"type": "object", "class": stored, "fields": fields}
     kind, parts = _parts(value)
     return {"type": kind} | {name: again(part) for name, part in parts.items()}
 

@@ -2,50 +2,31 @@
 
 from __future__ import annotations
 
-import dataclasses
-import inspect
 import json
 import os
-import pkgutil
-from functools import cache
-from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 from opscale._version import __version__
 from opscale.errors import InputError
 from opscale.estimation.results import Result
-from opscale.severity.distribution import Distribution
-from opscale.study.encoding import decode, encode, stored_name
+from opscale.study.encoding import decode, encode
 from opscale.study.files import publish
+from opscale.study.stored_classes import CLASSES
 
 FORMAT, VERSION = "opscale-fit", 1
-_PACKAGES = ("estimation", "selection", "regimes", "severity", "scaling")
-
-
-@cache
-def _classes() -> dict[str, type]:
-    """The only classes that a file can name: the records and laws of the model packages."""
-    found = {}
-    for package in (import_module(f"opscale.{name}") for name in _PACKAGES):
-        for module in pkgutil.iter_modules(package.__path__, f"{package.__name__}."):
-            for _, kind in inspect.getmembers(import_module(module.name), inspect.isclass):
-                storable = dataclasses.is_dataclass(kind) or issubclass(kind, Distribution)
-                if kind.__module__ == module.name and storable:
-                    found[stored_name(kind)] = kind
-    return found
 
 
 def fit_as_json(fit: Any) -> bytes:
     """The content of a saved fit."""
-    classes = _classes()
-    if not isinstance(fit, Result) or type(fit) not in classes.values():
+    if not isinstance(fit, Result) or type(fit) not in CLASSES.values():
+        kind = ".".join([*type(fit).__module__.split(".")[1:2], type(fit).__name__])
         raise InputError(
-            f"A {stored_name(type(fit))} cannot be saved. Give the fit of a scaling, selection, "
+            f"A {kind} cannot be saved. Give the fit of a scaling, selection, "
             "regime or severity model, or of FrequencyScaling."
         )
     document = {"format": FORMAT, "version": VERSION, "opscale": __version__}
-    return json.dumps(document | {"fit": encode(fit, classes)}, allow_nan=False).encode()
+    return json.dumps(document | {"fit": encode(fit, CLASSES)}, allow_nan=False).encode()
 
 
 def save_fit(fit: Any, path: str | os.PathLike[str]) -> None:
@@ -91,7 +72,7 @@ def load_fit(path: str | os.PathLike[str]) -> Any:
             f"version {VERSION}. Upgrade opscale."
         )
     try:
-        fit = decode(document["fit"], _classes())
+        fit = decode(document["fit"], CLASSES)
     except (KeyError, TypeError, ValueError, AttributeError, RecursionError) as error:
         raise InputError(f"{path} is damaged ({error!r}). Save the fit again.") from error
     if not isinstance(fit, Result):

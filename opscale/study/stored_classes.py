@@ -1,0 +1,103 @@
+"""The only classes that a saved fit can name, each under the name that it is stored by."""
+
+from opscale.estimation.design import Design
+from opscale.estimation.results import Coefficients, Estimate
+from opscale.regimes.fit import RegimeFit
+from opscale.regimes.labels import Labels
+from opscale.regimes.markov import MarkovRegimes
+from opscale.regimes.prior import Prior
+from opscale.regimes.single import RegimeTest
+from opscale.scaling.bootstrap import Bootstrap
+from opscale.scaling.exponents import NaTest
+from opscale.scaling.family_choice import FamilyChoice
+from opscale.scaling.frequency import FrequencyScaling
+from opscale.scaling.frequency_fit import FrequencyFit
+from opscale.scaling.gamlss import GAMLSS
+from opscale.scaling.gamlss_fit import GAMLSSFit
+from opscale.scaling.gamlss_given import GivenGAMLSSFit
+from opscale.scaling.given import GivenDesign
+from opscale.scaling.limits import Limit
+from opscale.scaling.location_scale import LocationScale, LocationScaleFit
+from opscale.scaling.location_scale_pooling import Pooling
+from opscale.scaling.power_law import PowerLaw
+from opscale.scaling.power_law_fit import PowerLawFit
+from opscale.scaling.profile import Profile
+from opscale.scaling.published import PublishedFit
+from opscale.scaling.quantile import QuantileScaling, QuantileScalingFit
+from opscale.scaling.rare_levels import MergedLevels
+from opscale.scaling.scenario_law import UncertainLaw
+from opscale.scaling.scenarios import ScenarioPoints
+from opscale.scaling.sensitivity import Sensitivity
+from opscale.scaling.stepwise import Stepwise
+from opscale.scaling.truncated import TruncatedRegression
+from opscale.scaling.truncated_fit import Rival, TruncatedRegressionFit
+from opscale.selection.heckman import Heckman, HeckmanFit
+from opscale.selection.reporting import ReportingBias, ReportingBiasFit
+from opscale.selection.reporting_likelihood import Excesses
+from opscale.selection.reporting_thresholds import ReportingStability
+from opscale.severity.diagnostics import TailDiagnostics
+from opscale.severity.empirical import Empirical, SmoothedEmpirical
+from opscale.severity.fitted import SeverityFit
+from opscale.severity.mixture import Mixture
+from opscale.severity.parametric import Parametric, Shifted
+from opscale.severity.peaks import TailFit
+from opscale.severity.ranking import Ranking
+from opscale.severity.sample import Sample
+from opscale.severity.splice import Splice
+from opscale.severity.splice_fit import SpliceFit
+
+CLASSES: dict[str, type] = {
+    "estimation.Coefficients": Coefficients,
+    "estimation.Design": Design,
+    "estimation.Estimate": Estimate,
+    "regimes.Labels": Labels,
+    "regimes.MarkovRegimes": MarkovRegimes,
+    "regimes.Prior": Prior,
+    "regimes.RegimeFit": RegimeFit,
+    "regimes.RegimeTest": RegimeTest,
+    "scaling.Bootstrap": Bootstrap,
+    "scaling.FamilyChoice": FamilyChoice,
+    "scaling.FrequencyFit": FrequencyFit,
+    "scaling.FrequencyScaling": FrequencyScaling,
+    "scaling.GAMLSS": GAMLSS,
+    "scaling.GAMLSSFit": GAMLSSFit,
+    "scaling.GivenDesign": GivenDesign,
+    "scaling.GivenGAMLSSFit": GivenGAMLSSFit,
+    "scaling.Limit": Limit,
+    "scaling.LocationScale": LocationScale,
+    "scaling.LocationScaleFit": LocationScaleFit,
+    "scaling.MergedLevels": MergedLevels,
+    "scaling.NaTest": NaTest,
+    "scaling.Pooling": Pooling,
+    "scaling.PowerLaw": PowerLaw,
+    "scaling.PowerLawFit": PowerLawFit,
+    "scaling.Profile": Profile,
+    "scaling.PublishedFit": PublishedFit,
+    "scaling.QuantileScaling": QuantileScaling,
+    "scaling.QuantileScalingFit": QuantileScalingFit,
+    "scaling.Rival": Rival,
+    "scaling.ScenarioPoints": ScenarioPoints,
+    "scaling.Sensitivity": Sensitivity,
+    "scaling.Stepwise": Stepwise,
+    "scaling.TruncatedRegression": TruncatedRegression,
+    "scaling.TruncatedRegressionFit": TruncatedRegressionFit,
+    "scaling.UncertainLaw": UncertainLaw,
+    "selection.Excesses": Excesses,
+    "selection.Heckman": Heckman,
+    "selection.HeckmanFit": HeckmanFit,
+    "selection.ReportingBias": ReportingBias,
+    "selection.ReportingBiasFit": ReportingBiasFit,
+    "selection.ReportingStability": ReportingStability,
+    "severity.Empirical": Empirical,
+    "severity.Mixture": Mixture,
+    "severity.Parametric": Parametric,
+    "severity.Ranking": Ranking,
+    "severity.Sample": Sample,
+    "severity.SeverityFit": SeverityFit,
+    "severity.Shifted": Shifted,
+    "severity.SmoothedEmpirical": SmoothedEmpirical,
+    "severity.Splice": Splice,
+    "severity.SpliceFit": SpliceFit,
+    "severity.TailDiagnostics": TailDiagnostics,
+    "severity.TailFit": TailFit,
+}
