@@ -14,7 +14,7 @@ from opscale.capital.cells import spelled
 from opscale.capital.window import Window
 from opscale.data.basel import BUSINESS_LINES
 from opscale.data.checks import check_number
-from opscale.data.table import check_losses, thresholds_of
+from opscale.data.losses import check_losses, thresholds_of
 from opscale.errors import DataWarning, InputError, collect, did_you_mean, listing, warn
 from opscale.estimation.results import Result
 from opscale.estimation.summary import Summary, money, summarise

@@ -12,7 +12,7 @@ import pandas as pd
 from opscale._typing import Array
 from opscale.data.basel import CATEGORIES, standard_names
 from opscale.data.checks import refuse_rows, require_columns
-from opscale.data.table import thresholds_of, weights_of
+from opscale.data.losses import thresholds_of, weights_of
 from opscale.errors import InputError, did_you_mean, listing
 
 Key: TypeAlias = tuple[str, ...]

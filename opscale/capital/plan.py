@@ -33,7 +33,7 @@ from opscale.capital.window import Record, Window
 from opscale.data.banks import bank_names
 from opscale.data.basel import CATEGORIES
 from opscale.data.checks import check_count, check_number
-from opscale.data.table import check_losses, thresholds_of
+from opscale.data.losses import check_losses, thresholds_of
 from opscale.errors import DataWarning, InputError, check_choice, listing, warn
 from opscale.estimation.summary import money
 from opscale.severity.families import FAMILIES

@@ -20,7 +20,7 @@ from opscale.capital.result import Capital
 from opscale.capital.risk import Risk
 from opscale.capital.totals import Portfolio
 from opscale.data.checks import check_count, check_number
-from opscale.data.table import check_losses
+from opscale.data.losses import check_losses
 from opscale.errors import (
     DataWarning,
     InferenceWarning,

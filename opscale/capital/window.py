@@ -13,7 +13,7 @@ from opscale._typing import Array
 from opscale.capital.cells import Cells, columns_of, counting_threshold, keys_of
 from opscale.data.banks import bank_names, period_of
 from opscale.data.checks import check_number, refuse_rows
-from opscale.data.table import check_losses
+from opscale.data.losses import check_losses
 from opscale.errors import DataWarning, InputError, check_choice, listing, warn
 
 PER_YEAR = {"year": 1.0, "quarter": 4.0, "month": 12.0, "week": 365.25 / 7}

@@ -2,12 +2,12 @@
 
 from opscale.data.banks import join_banks
 from opscale.data.basel import BUSINESS_LINES, EVENT_TYPES
-from opscale.data.market import Market, simulate_market
+from opscale.data.currency import convert_currency, restate
+from opscale.data.losses import check_losses
 from opscale.data.matching import BankMatch, match_banks
 from opscale.data.mergers import undo_mergers
-from opscale.data.money import convert_currency, restate
-from opscale.data.reading import read_banks, read_losses
-from opscale.data.table import check_losses
+from opscale.data.readers import read_banks, read_losses
+from opscale.data.simulate import Market, simulate_market
 
 __all__ = [
     "BUSINESS_LINES",

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from opscale._typing import Array
-from opscale.data.cells import text_of
+from opscale.data.bank_names import pair_names, suggestions
 from opscale.data.checks import (
     drop_rows,
     refuse_rows,
@@ -17,8 +17,8 @@ from opscale.data.checks import (
     source_of,
     whole_numbers,
 )
-from opscale.data.names import pair_names, suggestions
-from opscale.data.table import check_losses, with_periods
+from opscale.data.losses import check_losses, with_periods
+from opscale.data.parsing.raw import text_of
 from opscale.errors import DataWarning, InputError, collect, did_you_mean, listing, warn
 
 KEYS = ("bank", "year", "quarter")

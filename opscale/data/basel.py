@@ -7,7 +7,7 @@ from collections.abc import Mapping
 
 import pandas as pd
 
-from opscale.data.cells import tidy
+from opscale.data.parsing.raw import tidy
 
 BUSINESS_LINES = (
     "Corporate Finance",

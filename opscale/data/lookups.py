@@ -8,11 +8,11 @@ from typing import Any, TypeAlias
 import pandas as pd
 
 from opscale.data.basel import CATEGORIES
-from opscale.data.cells import tidy
 from opscale.data.checks import refuse_rows, source_of
-from opscale.data.columns import typed_table
-from opscale.data.files import Source, read_cells
-from opscale.data.headers import LOSS_NAMES, Vocabulary
+from opscale.data.parsing.column_names import LOSS_NAMES, Vocabulary
+from opscale.data.parsing.dtypes import typed_table
+from opscale.data.parsing.formats import Source, read_cells
+from opscale.data.parsing.raw import tidy
 from opscale.errors import InputError, check_choice, listing
 
 Lookup: TypeAlias = Source | Mapping[Any, Any] | pd.Series | Sequence[Mapping[str, Any]]

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from opscale.data.bank_names import pair_names, suggestions
 from opscale.data.banks import distinct_banks, rename_banks
-from opscale.data.cells import tidy
 from opscale.data.checks import require_columns, require_table, source_of
 from opscale.data.lookups import Lookup, read_lookup, refuse_repeats
-from opscale.data.names import pair_names, suggestions
+from opscale.data.parsing.raw import tidy
 from opscale.errors import InputError, did_you_mean
 
 

@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from opscale._typing import Array
+from opscale.data.bank_names import pair_names
 from opscale.data.banks import bank_names, rename_banks
-from opscale.data.cells import text_of
 from opscale.data.checks import refuse_rows, require_columns, require_table, rows_of
-from opscale.data.headers import MONEY
 from opscale.data.lookups import Lookup, read_lookup
-from opscale.data.names import pair_names
-from opscale.data.table import with_periods
+from opscale.data.losses import with_periods
+from opscale.data.parsing.column_names import MONEY
+from opscale.data.parsing.raw import text_of
 from opscale.errors import DataWarning, InputError, listing, warn
 
 

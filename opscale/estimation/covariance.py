@@ -10,7 +10,7 @@ import pandas as pd
 
 from opscale._typing import Array
 from opscale.data.banks import bank_codes
-from opscale.data.table import weights_of
+from opscale.data.losses import weights_of
 from opscale.errors import InferenceWarning, InputError, listing, warn
 from opscale.estimation.design import Design
 from opscale.estimation.likelihood import Maximum

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from opscale.data.checks import refuse_rows, require_columns, require_table
-from opscale.data.table import with_periods
+from opscale.data.losses import with_periods
 from opscale.errors import InputError, listing
 from opscale.regimes.periods import as_index, numbered, read_index
 

@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import special
 
 from opscale.data.checks import check_number, numbers
-from opscale.data.table import check_losses, weights_of
+from opscale.data.losses import check_losses, weights_of
 from opscale.errors import DataWarning, InputError, check_choice, listing, warn
 from opscale.regimes.periods import PERIODS, as_index, numbered, read_index
 

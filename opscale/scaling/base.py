@@ -13,7 +13,7 @@ import pandas as pd
 from opscale._typing import Array, Seed
 from opscale.data.banks import check_banks, with_covariates
 from opscale.data.checks import numbers, refuse_rows
-from opscale.data.table import check_losses, is_scaled, thresholds_of, weights_of
+from opscale.data.losses import check_losses, is_scaled, thresholds_of, weights_of
 from opscale.errors import InputError, SizeEffectWarning, collect, listing, warn
 from opscale.estimation.design import Design
 from opscale.estimation.results import Estimate, RegressionFit

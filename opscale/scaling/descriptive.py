@@ -10,7 +10,7 @@ import pandas as pd
 from opscale._typing import Array
 from opscale.data.banks import check_banks, period_of
 from opscale.data.checks import check_number, numbers, refuse_rows, require_columns, require_table
-from opscale.data.table import check_losses, effective_size, weights_of
+from opscale.data.losses import check_losses, effective_size, weights_of
 from opscale.errors import InputError, check_choice
 
 STATISTICS = (

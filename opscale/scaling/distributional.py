@@ -13,7 +13,7 @@ from scipy import special
 
 from opscale._typing import Array
 from opscale.data.checks import check_number, numbers, require_columns, require_table
-from opscale.data.table import logs, thresholds_of, weights_of, with_periods
+from opscale.data.losses import logs, thresholds_of, weights_of, with_periods
 from opscale.errors import InputError, listing
 from opscale.scaling.base import Matrices, ScalingFit
 from opscale.scaling.target import TargetLike

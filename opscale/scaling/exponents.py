@@ -13,7 +13,7 @@ import pandas as pd
 from opscale._typing import Array, Seed
 from opscale.data.banks import check_banks, with_covariates
 from opscale.data.checks import check_count, numbers, refuse_rows
-from opscale.data.table import check_losses, thresholds_of, weights_of
+from opscale.data.losses import check_losses, thresholds_of, weights_of
 from opscale.errors import DataWarning, InputError, ModelWarning, collect, listing, warn
 from opscale.estimation.covariance import Errors
 from opscale.estimation.resampling import replicate, resampled_pvalue

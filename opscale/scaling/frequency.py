@@ -16,7 +16,7 @@ from opscale.data.checks import (
     require_table,
     whole_numbers,
 )
-from opscale.data.table import check_losses, thresholds_of, weights_of
+from opscale.data.losses import check_losses, thresholds_of, weights_of
 from opscale.errors import (
     ConvergenceWarning,
     DataWarning,

@@ -13,7 +13,7 @@ from scipy import special
 from opscale._typing import Array
 from opscale.data.basel import CATEGORIES
 from opscale.data.checks import check_number, refuse_rows, require_columns
-from opscale.data.table import weights_of
+from opscale.data.losses import weights_of
 from opscale.errors import ExtrapolationWarning, InputError, warn
 from opscale.estimation.design import Design
 from opscale.estimation.results import Estimate, RegressionFit

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from opscale._typing import Array
-from opscale.data.table import thresholds_of
+from opscale.data.losses import thresholds_of
 from opscale.errors import (
     ConvergenceWarning,
     InferenceWarning,

@@ -12,7 +12,7 @@ from scipy import special
 
 from opscale._typing import Array, Seed
 from opscale.data.checks import check_number, refuse_rows
-from opscale.data.table import effective_size, logs, thresholds_of, weights_of
+from opscale.data.losses import effective_size, logs, thresholds_of, weights_of
 from opscale.errors import InputError, TailWarning, collect, warn
 from opscale.estimation.likelihood import Block
 from opscale.estimation.results import Estimate

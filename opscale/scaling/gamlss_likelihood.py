@@ -11,7 +11,7 @@ import pandas as pd
 
 from opscale._typing import Array
 from opscale.data.checks import refuse_rows
-from opscale.data.table import logs, thresholds_of, weights_of
+from opscale.data.losses import logs, thresholds_of, weights_of
 from opscale.errors import DataWarning, InputError, warn
 from opscale.estimation.likelihood import Block, Likelihood, Maximum
 from opscale.scaling.gamlss_family import TIE, Excess

@@ -13,7 +13,7 @@ from scipy import special
 
 from opscale._typing import Array
 from opscale.data.checks import check_count, refuse_rows, require_columns
-from opscale.data.table import check_losses, logs, thresholds_of, weights_of
+from opscale.data.losses import check_losses, logs, thresholds_of, weights_of
 from opscale.errors import DataWarning, InputError, collect, listing, warn
 from opscale.estimation.covariance import choose_errors
 from opscale.estimation.results import Coefficients

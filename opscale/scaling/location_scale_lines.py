@@ -9,7 +9,7 @@ import pandas as pd
 
 from opscale._typing import Array
 from opscale.data.checks import refuse_rows, require_columns
-from opscale.data.table import logs
+from opscale.data.losses import logs
 from opscale.errors import DataWarning, IdentificationWarning, InputError, collect, listing, warn
 from opscale.estimation.covariance import Errors
 from opscale.estimation.results import critical_value

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from opscale.data.table import thresholds_of, weights_of
+from opscale.data.losses import thresholds_of, weights_of
 from opscale.errors import DataWarning, listing, warn
 from opscale.estimation.results import Result
 from opscale.estimation.summary import Summary, summarise

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Generic, TypeVar
 import pandas as pd
 
 from opscale.data.banks import check_banks, with_covariates
-from opscale.data.table import check_losses
+from opscale.data.losses import check_losses
 from opscale.errors import InputError, collect
 from opscale.estimation.covariance import warn_of_thin_levels
 from opscale.estimation.design import Design, build_design, check_references

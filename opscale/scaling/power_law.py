@@ -12,7 +12,7 @@ import pandas as pd
 from opscale._typing import Array
 from opscale.data.banks import bank_codes, with_covariates
 from opscale.data.checks import check_number, numbers, refuse_rows, require_columns
-from opscale.data.table import thresholds_of, weights_of
+from opscale.data.losses import thresholds_of, weights_of
 from opscale.errors import InputError, ModelWarning, check_choice, did_you_mean, listing, warn
 from opscale.estimation.covariance import choose_errors
 from opscale.estimation.design import Design, build_design, check_references

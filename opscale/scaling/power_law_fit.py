@@ -12,7 +12,7 @@ import pandas as pd
 from opscale._typing import Array
 from opscale.data.banks import check_banks, with_covariates
 from opscale.data.checks import check_number
-from opscale.data.table import check_losses
+from opscale.data.losses import check_losses
 from opscale.errors import (
     DroppedRowsWarning,
     ExtrapolationWarning,

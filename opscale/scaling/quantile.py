@@ -12,7 +12,7 @@ from scipy import special
 
 from opscale._typing import Array
 from opscale.data.checks import check_number
-from opscale.data.table import logs, thresholds_of, weights_of
+from opscale.data.losses import logs, thresholds_of, weights_of
 from opscale.errors import InferenceWarning, InputError, ModelWarning, warn
 from opscale.estimation.covariance import choose_errors
 from opscale.estimation.results import Coefficients

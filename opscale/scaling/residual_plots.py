@@ -11,7 +11,7 @@ from scipy import special
 
 from opscale._typing import Array, Seed
 from opscale.data.checks import check_count, refuse_rows, require_columns
-from opscale.data.table import logs, thresholds_of, weights_of
+from opscale.data.losses import logs, thresholds_of, weights_of
 from opscale.errors import InputError
 from opscale.estimation.plotting import (
     BLUE,

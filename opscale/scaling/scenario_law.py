@@ -11,7 +11,7 @@ import pandas as pd
 
 from opscale._typing import Array
 from opscale.data.checks import check_number
-from opscale.data.table import thresholds_of
+from opscale.data.losses import thresholds_of
 from opscale.errors import InferenceWarning, InputError, TailWarning, warn
 from opscale.estimation.results import Coefficients, critical_value
 from opscale.estimation.summary import money

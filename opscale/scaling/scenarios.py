@@ -12,7 +12,7 @@ import pandas as pd
 from opscale._typing import Array
 from opscale.data.basel import CATEGORIES
 from opscale.data.checks import check_number, refuse_rows
-from opscale.data.table import check_losses, thresholds_of
+from opscale.data.losses import check_losses, thresholds_of
 from opscale.errors import (
     IdentificationWarning,
     InferenceWarning,

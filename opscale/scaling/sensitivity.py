@@ -12,7 +12,7 @@ import pandas as pd
 
 from opscale._typing import Array
 from opscale.data.checks import check_count, check_number
-from opscale.data.table import thresholds_of
+from opscale.data.losses import thresholds_of
 from opscale.errors import InferenceWarning, InputError, collect, listing, warn
 from opscale.estimation.resampling import run_all
 from opscale.estimation.results import Estimate, Result

@@ -14,7 +14,7 @@ from scipy import special
 from opscale._typing import Array
 from opscale.data.banks import check_banks
 from opscale.data.checks import check_number
-from opscale.data.table import check_losses
+from opscale.data.losses import check_losses
 from opscale.errors import (
     ConvergenceWarning,
     InputError,

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from opscale.data.checks import check_number
-from opscale.data.table import weights_of
+from opscale.data.losses import weights_of
 from opscale.errors import (
     ConvergenceWarning,
     IdentificationWarning,

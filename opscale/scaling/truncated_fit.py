@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import special
 
 from opscale._typing import Array
-from opscale.data.table import is_scaled, logs, thresholds_of, weights_of
+from opscale.data.losses import is_scaled, logs, thresholds_of, weights_of
 from opscale.estimation.results import Coefficients, Estimate, critical_value
 from opscale.estimation.summary import money
 from opscale.scaling.base import Matrices

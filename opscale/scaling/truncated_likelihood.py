@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import special
 
 from opscale._typing import Array
-from opscale.data.table import logs, thresholds_of, weights_of
+from opscale.data.losses import logs, thresholds_of, weights_of
 from opscale.estimation.likelihood import Block, Likelihood, Maximum
 from opscale.scaling.truncated_reporting import log_curve, log_seen
 from opscale.severity.families import FAMILIES

@@ -17,7 +17,7 @@ from opscale.data.checks import (
     require_columns,
     require_table,
 )
-from opscale.data.table import weights_of
+from opscale.data.losses import weights_of
 from opscale.errors import InputError, check_choice, collect
 from opscale.estimation.covariance import choose_errors
 from opscale.estimation.design import Design, build_design, check_references

@@ -12,7 +12,7 @@ from scipy import special
 
 from opscale._typing import Array, Seed
 from opscale.data.checks import check_number, numbers, refuse_rows
-from opscale.data.table import check_losses, effective_size, thresholds_of, weights_of
+from opscale.data.losses import check_losses, effective_size, thresholds_of, weights_of
 from opscale.errors import (
     ConvergenceWarning,
     IdentificationWarning,

@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import special
 
 from opscale.data.checks import check_number
-from opscale.data.table import thresholds_of
+from opscale.data.losses import thresholds_of
 from opscale.errors import IdentificationWarning, InputError, collect, warn
 from opscale.estimation.results import Result
 from opscale.estimation.summary import Summary, money, summarise

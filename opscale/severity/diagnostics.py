@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from opscale._typing import Array
-from opscale.data.table import effective_size
+from opscale.data.losses import effective_size
 from opscale.errors import InputError, TailWarning, collect, warn
 from opscale.estimation.results import Result
 from opscale.estimation.summary import Summary, money, summarise

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from opscale._typing import Array, Seed
-from opscale.data.table import effective_size, logs
+from opscale.data.losses import effective_size, logs
 from opscale.errors import DataWarning, InferenceWarning, InputError, warn
 from opscale.estimation.resampling import replicate, resampled_pvalue
 from opscale.severity.family import Family

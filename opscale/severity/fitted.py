@@ -10,7 +10,7 @@ import pandas as pd
 
 from opscale._typing import Array
 from opscale.data.checks import check_number
-from opscale.data.table import logs
+from opscale.data.losses import logs
 from opscale.errors import InputError
 from opscale.estimation.results import Result, critical_value
 from opscale.estimation.summary import Summary, money, summarise

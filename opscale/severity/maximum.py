@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from opscale._typing import Array
-from opscale.data.table import logs
+from opscale.data.losses import logs
 from opscale.errors import InputError
 from opscale.estimation.covariance import Errors
 from opscale.estimation.jets import Jet, variables

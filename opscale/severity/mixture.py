@@ -10,7 +10,7 @@ import pandas as pd
 
 from opscale._typing import Array
 from opscale.data.checks import check_number
-from opscale.data.table import thresholds_of
+from opscale.data.losses import thresholds_of
 from opscale.errors import InputError
 from opscale.estimation.summary import money
 from opscale.severity.distribution import Distribution, check_law

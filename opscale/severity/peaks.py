@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from opscale.data.checks import check_number
-from opscale.data.table import effective_size
+from opscale.data.losses import effective_size
 from opscale.errors import InputError, TailWarning, collect, warn
 from opscale.estimation.summary import money
 from opscale.severity.diagnostics import diagnose

@@ -11,7 +11,7 @@ import pandas as pd
 from opscale._typing import Array
 from opscale.data.banks import bank_codes
 from opscale.data.checks import check_number
-from opscale.data.table import check_losses, thresholds_of, weights_of
+from opscale.data.losses import check_losses, thresholds_of, weights_of
 from opscale.errors import InferenceWarning, InputError, warn
 from opscale.estimation.covariance import Errors, choose_errors
 from opscale.estimation.summary import money

@@ -13,18 +13,18 @@ import pandas as pd
 from opscale.data.banks import join_banks
 from opscale.data.basel import CATEGORIES
 from opscale.data.checks import drop_rows, rows_of
-from opscale.data.doubts import doubts, faults, similar_banks
-from opscale.data.files import Source
 from opscale.data.lookups import Lookup
+from opscale.data.losses import check_losses, drop_rules
 from opscale.data.matching import match_banks
-from opscale.data.reading import (
+from opscale.data.parsing.formats import Source
+from opscale.data.quality import doubts, faults, similar_banks
+from opscale.data.readers import (
     OtherTableError,
     Reading,
     load_banks,
     require_shared_used,
     unchecked_losses,
 )
-from opscale.data.table import check_losses, drop_rules
 from opscale.errors import DroppedRowsWarning, InputError, OpscaleWarning, collect
 
 _WIDTH = 96

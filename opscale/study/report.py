@@ -10,7 +10,7 @@ import jinja2
 import pandas as pd
 from markupsafe import escape
 
-from opscale.data.table import thresholds_of
+from opscale.data.losses import thresholds_of
 from opscale.estimation.summary import money, number, p_value
 from opscale.study.answer import answer
 from opscale.study.figures import before_and_after, embedded

@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 
 from opscale import validation
-from opscale.data.table import thresholds_of
+from opscale.data.losses import thresholds_of
 from opscale.errors import DataWarning, InputError, OpscaleWarning, collect, warn
 from opscale.scaling import TruncatedRegression
 from opscale.scaling.distributional import DistributionalFit

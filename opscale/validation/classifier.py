@@ -13,7 +13,7 @@ import pandas as pd
 from opscale._typing import Array, Seed
 from opscale.data.banks import check_banks, match_rows
 from opscale.data.checks import check_count, numbers, refuse_rows, require_columns
-from opscale.data.table import check_losses, effective_size
+from opscale.data.losses import check_losses, effective_size
 from opscale.errors import InferenceWarning, InputError, collect, warn
 from opscale.estimation.covariance import FEW_BANKS
 from opscale.estimation.resampling import replicate, resampled_pvalue

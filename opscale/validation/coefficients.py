@@ -10,7 +10,7 @@ import pandas as pd
 
 from opscale._typing import Array
 from opscale.data.checks import numbers, refuse_rows
-from opscale.data.table import logs
+from opscale.data.losses import logs
 from opscale.errors import InferenceWarning, InputError, collect, warn
 from opscale.scaling.base import ScalingFit
 from opscale.validation.null import Noise, studentised

@@ -11,7 +11,7 @@ from scipy import special
 
 from opscale._typing import Array
 from opscale.data.banks import bank_codes
-from opscale.data.table import logs, thresholds_of, weights_of
+from opscale.data.losses import logs, thresholds_of, weights_of
 from opscale.errors import InputError, collect
 from opscale.estimation.covariance import Errors
 from opscale.estimation.design import Design

@@ -15,7 +15,7 @@ import pandas as pd
 from opscale._typing import Array
 from opscale.data.banks import bank_codes, bank_names, check_banks, period_of, with_covariates
 from opscale.data.checks import check_count, numbers, refuse_rows, require_columns
-from opscale.data.table import check_losses, thresholds_of, weights_of
+from opscale.data.losses import check_losses, thresholds_of, weights_of
 from opscale.errors import InferenceWarning, InputError, OpscaleWarning, collect, listing, warn
 from opscale.estimation.covariance import FEW_BANKS
 from opscale.estimation.resampling import run_all

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from opscale._typing import Array
-from opscale.data.table import effective_size
+from opscale.data.losses import effective_size
 from opscale.errors import InputError
 from opscale.estimation.summary import money
 from opscale.validation.samples import SLACK, Losses, joint_size

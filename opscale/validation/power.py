@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from opscale.data.table import logs
+from opscale.data.losses import logs
 from opscale.validation.distances import distances
 from opscale.validation.null import Null
 from opscale.validation.pairing import Pair

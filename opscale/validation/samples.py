@@ -13,7 +13,7 @@ from opscale._typing import Array
 from opscale.data.banks import bank_codes
 from opscale.data.basel import CATEGORIES
 from opscale.data.checks import require_columns
-from opscale.data.table import thresholds_of, weights_of
+from opscale.data.losses import thresholds_of, weights_of
 from opscale.errors import InputError
 
 # Amounts this close are equal: scaling rounds differently in another unit or row order.

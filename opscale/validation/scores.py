@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from opscale._typing import Array
-from opscale.data.table import logs
+from opscale.data.losses import logs
 from opscale.severity.sample import Sample
 from opscale.validation.samples import SLACK
 

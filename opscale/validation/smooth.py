@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from opscale._typing import Array
-from opscale.data.table import logs
+from opscale.data.losses import logs
 from opscale.estimation.design import independent_columns
 from opscale.estimation.likelihood import Block
 from opscale.scaling.truncated_likelihood import Form, Rows, maximise_plain

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import special, stats
 
 from opscale._typing import Array
-from opscale.data.table import weights_of
+from opscale.data.losses import weights_of
 from opscale.errors import DataWarning, InferenceWarning, InputError, collect, warn
 from opscale.estimation.results import Result
 from opscale.estimation.summary import Summary, money, p_value, summarise

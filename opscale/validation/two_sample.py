@@ -10,7 +10,7 @@ import pandas as pd
 
 from opscale._typing import Seed
 from opscale.data.checks import check_count, check_number, numbers
-from opscale.data.table import check_losses
+from opscale.data.losses import check_losses
 from opscale.errors import DataWarning, InputError, check_choice, collect, warn
 from opscale.estimation.resampling import resampled_pvalue
 from opscale.scaling.base import ScalingFit

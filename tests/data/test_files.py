@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 
 import opscale as ops
-from opscale.data import limits
+from opscale.data.parsing import limits
 from opscale.errors import DataWarning
 
 ROWS = [

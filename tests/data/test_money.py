@@ -6,7 +6,7 @@ import pytest
 
 import opscale as ops
 from opscale.data import convert_currency, restate
-from opscale.data.money import refuse_different_currencies
+from opscale.data.currency import refuse_different_currencies
 from opscale.errors import DataWarning
 
 MIXED = "year,amount,threshold,assets,currency\n2019,100,100,1000,EUR\n2020,200,50,2000,usd\n"

@@ -8,8 +8,9 @@ import pandas as pd
 import pytest
 
 import opscale as ops
-from opscale.data import BUSINESS_LINES, EVENT_TYPES, amounts
-from opscale.data.reading import load_banks, load_losses, require_shared_used
+from opscale.data import BUSINESS_LINES, EVENT_TYPES
+from opscale.data.parsing import numbers as amounts
+from opscale.data.readers import load_banks, load_losses, require_shared_used
 from opscale.errors import DataWarning
 
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import opscale as ops
-from opscale.data.doubts import doubts
+from opscale.data.quality import doubts
 from opscale.study.checking import check_file
 
 pytestmark = pytest.mark.filterwarnings("error")

@@ -11,13 +11,13 @@ import pandas as pd
 
 from opscale.data.banks import check_banks
 from opscale.data.checks import check_number, require_columns, source_of
-from opscale.data.columns import Typed, typed_table
-from opscale.data.files import Source, read_cells
-from opscale.data.headers import BANK_NAMES, LOSS_NAMES, Vocabulary, matching
+from opscale.data.currency import Rates, code_option, converted, currency_of
 from opscale.data.lookups import Lookup, category_mappings
-from opscale.data.money import Rates, code_option, converted, currency_of
-from opscale.data.multiples import Unit, apply_units, find_currencies
-from opscale.data.table import check_losses, drop_rules, refuse_mixed_currencies
+from opscale.data.losses import check_losses, drop_rules, refuse_mixed_currencies
+from opscale.data.parsing.column_names import BANK_NAMES, LOSS_NAMES, Vocabulary, matching
+from opscale.data.parsing.dtypes import Typed, typed_table
+from opscale.data.parsing.formats import Source, read_cells
+from opscale.data.parsing.money_columns import Unit, apply_units, find_currencies
 from opscale.errors import (
     InputError,
     OpscaleWarning,

@@ -13,7 +13,12 @@ import numpy as np
 import pandas as pd
 
 from opscale._typing import Array
-from opscale.data.amounts import (
+from opscale.data.bank_names import grouped, without_punctuation
+from opscale.data.basel import CATEGORIES, standard_labels
+from opscale.data.checks import FILE_ROW, refuse_rows, rows_of, source_of, whole_numbers
+from opscale.data.parsing.column_names import MONEY, Vocabulary, stated_order
+from opscale.data.parsing.dates import read_dates
+from opscale.data.parsing.numbers import (
     MARK_NAMES,
     Numbers,
     is_missing,
@@ -21,14 +26,9 @@ from opscale.data.amounts import (
     likely_mark,
     read_numbers,
 )
-from opscale.data.basel import CATEGORIES, standard_labels
-from opscale.data.cells import Cells, Column, text_of, tidy
-from opscale.data.checks import FILE_ROW, refuse_rows, rows_of, source_of, whole_numbers
-from opscale.data.dates import read_dates
-from opscale.data.headers import MONEY, Vocabulary, stated_order
-from opscale.data.names import grouped, without_punctuation
-from opscale.data.totals import records
-from opscale.data.units import currency_code
+from opscale.data.parsing.raw import Cells, Column, text_of, tidy
+from opscale.data.parsing.total_rows import records
+from opscale.data.parsing.units import currency_code
 from opscale.errors import DataWarning, InputError, listing, warn
 
 _NUMERIC = (*MONEY, "weight", "rate", "index")

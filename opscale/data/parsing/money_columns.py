@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from opscale._typing import Array
-from opscale.data.amounts import times
 from opscale.data.checks import check_number, refuse_rows, rows_of, source_of
-from opscale.data.columns import Typed
-from opscale.data.headers import MONEY
-from opscale.data.units import settle_sign, split_header
+from opscale.data.parsing.column_names import MONEY
+from opscale.data.parsing.dtypes import Typed
+from opscale.data.parsing.numbers import times
+from opscale.data.parsing.units import settle_sign, split_header
 from opscale.errors import DataWarning, InputError, did_you_mean, listing, warn
 
 Unit = float | Mapping[str, float] | None

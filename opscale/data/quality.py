@@ -7,9 +7,9 @@ import datetime as dt
 import numpy as np
 import pandas as pd
 
+from opscale.data.bank_names import grouped, reduced
 from opscale.data.basel import CATEGORIES
 from opscale.data.checks import rows_of
-from opscale.data.names import grouped, reduced
 from opscale.errors import listing
 
 # A heap must be this unlikely by chance, as well as large enough to matter.

@@ -7,10 +7,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from opscale.data.amounts import is_number
-from opscale.data.cells import tidy
-from opscale.data.headers import MONEY, Vocabulary
-from opscale.data.units import split_header
+from opscale.data.parsing.column_names import MONEY, Vocabulary
+from opscale.data.parsing.numbers import is_number
+from opscale.data.parsing.raw import tidy
+from opscale.data.parsing.units import split_header
 from opscale.errors import InputError
 
 HEAD = 100  # the header is among this many rows that are not empty

@@ -7,8 +7,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
 
-from opscale.data.cells import tidy
-from opscale.data.units import Header, split_header
+from opscale.data.parsing.raw import tidy
+from opscale.data.parsing.units import Header, split_header
 from opscale.errors import DataWarning, InputError, did_you_mean, listing, warn
 
 # Each column's usual headers, without spaces, "of" and units. Those after the bar are vaguer,

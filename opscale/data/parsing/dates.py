@@ -12,9 +12,9 @@ import numpy as np
 import pandas as pd
 
 from opscale._typing import Array
-from opscale.data.amounts import is_missing
-from opscale.data.cells import Column, text_of, tidy
 from opscale.data.checks import rows_of
+from opscale.data.parsing.numbers import is_missing
+from opscale.data.parsing.raw import Column, text_of, tidy
 from opscale.errors import InputError
 
 _MONTHS = {

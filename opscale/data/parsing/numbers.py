@@ -15,9 +15,9 @@ import numpy as np
 import pandas as pd
 
 from opscale._typing import Array
-from opscale.data.cells import Column, tidy
 from opscale.data.checks import source_of
-from opscale.data.units import CURRENCIES, POWERS, settle_sign
+from opscale.data.parsing.raw import Column, tidy
+from opscale.data.parsing.units import CURRENCIES, POWERS, settle_sign
 from opscale.errors import InputError
 
 MISSING = frozenset(

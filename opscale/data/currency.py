@@ -17,10 +17,10 @@ from opscale.data.checks import (
     require_table,
     source_of,
 )
-from opscale.data.headers import MONEY, size_name
 from opscale.data.lookups import Lookup, read_lookup, refuse_repeats
-from opscale.data.table import with_periods
-from opscale.data.units import currency_code, settle_sign
+from opscale.data.losses import with_periods
+from opscale.data.parsing.column_names import MONEY, size_name
+from opscale.data.parsing.units import currency_code, settle_sign
 from opscale.errors import InputError
 
 

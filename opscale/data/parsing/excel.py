@@ -12,11 +12,11 @@ from typing import IO, Any
 import numpy as np
 import pandas as pd
 
-from opscale.data.cells import Cells, Column, rows_named
 from opscale.data.checks import FILE_ROW
-from opscale.data.headers import LOSS_NAMES, Vocabulary
-from opscale.data.layout import HEAD, Layout, find_layout, refuse_empty
-from opscale.data.limits import LIMITS, check_limit, check_shape
+from opscale.data.parsing.column_names import LOSS_NAMES, Vocabulary
+from opscale.data.parsing.header_row import HEAD, Layout, find_layout, refuse_empty
+from opscale.data.parsing.limits import LIMITS, check_limit, check_shape
+from opscale.data.parsing.raw import Cells, Column, rows_named
 from opscale.errors import InputError, did_you_mean, listing
 
 _DIMENSION = re.compile(rb'<(?:\w+:)?dimension ref="[A-Z]+\d+:([A-Z]+)(\d+)"')

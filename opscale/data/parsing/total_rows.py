@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from opscale._typing import Array
-from opscale.data.amounts import is_missing, is_number, read_numbers
-from opscale.data.cells import Cells, Column, tidy
 from opscale.data.checks import rows_of
+from opscale.data.parsing.numbers import is_missing, is_number, read_numbers
+from opscale.data.parsing.raw import Cells, Column, tidy
 from opscale.errors import DataWarning, warn
 
 _WORD = (

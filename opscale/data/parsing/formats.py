@@ -9,12 +9,12 @@ from typing import IO, Any, TypeAlias
 
 import pandas as pd
 
-from opscale.data.cells import Cells, Column, rows_named, tidy
 from opscale.data.checks import FILE_ROW
-from opscale.data.delimited import read_delimited
-from opscale.data.headers import Vocabulary
-from opscale.data.limits import LIMITS, check_limit, check_shape
-from opscale.data.workbooks import read_workbook
+from opscale.data.parsing.column_names import Vocabulary
+from opscale.data.parsing.csv import read_delimited
+from opscale.data.parsing.excel import read_workbook
+from opscale.data.parsing.limits import LIMITS, check_limit, check_shape
+from opscale.data.parsing.raw import Cells, Column, rows_named, tidy
 from opscale.errors import InputError, did_you_mean
 
 Source: TypeAlias = str | os.PathLike[str] | IO[Any] | pd.DataFrame

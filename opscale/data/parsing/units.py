@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from dataclasses import dataclass
 
-from opscale.data.cells import tidy
+from opscale.data.parsing.raw import tidy
 
 # ISO 4217 codes that are known inside a header or an amount. A currency column may hold any.
 _CODES = (

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from opscale._typing import Array
-from opscale.data.cells import Column
 from opscale.data.checks import (
     drop_rows,
     numbers,
@@ -18,8 +17,9 @@ from opscale.data.checks import (
     source_of,
     whole_numbers,
 )
-from opscale.data.dates import read_dates
-from opscale.data.units import currency_code, settle_sign
+from opscale.data.parsing.dates import read_dates
+from opscale.data.parsing.raw import Column
+from opscale.data.parsing.units import currency_code, settle_sign
 from opscale.errors import InputError, check_choice, listing
 
 ORIGINALS = ("original_amount", "original_threshold", "original_weight")
