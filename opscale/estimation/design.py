@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import re
 import warnings
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
@@ -14,8 +15,7 @@ import pandas as pd
 from opscale._typing import Array
 from opscale.data.checks import numbers, refuse_rows, require_columns
 from opscale.errors import IdentificationWarning, InputError, did_you_mean, listing, warn
-from opscale.estimation.additive import additive_matrix
-from opscale.estimation.grammar import ARITHMETIC, Parsed, parse
+from opscale.estimation.formula import ARITHMETIC, Parsed, parse
 
 _COLLINEAR = 1e-9  # of a column's length, left after projecting it on the earlier ones
 
@@ -289,3 +289,39 @@ def check_references(designs: Iterable[Design], reference: Mapping[str, Any]) ->
                 f"reference= names {column!r}, which is not a categorical column of the formula."
                 f"{did_you_mean(column, known)} Write a numeric column as C({column})."
             )
+
+
+def additive_matrix(
+    parsed: Parsed, levels: Mapping[str, list[Any]], frame: pd.DataFrame
+) -> tuple[Array, list[str]] | None:
+    """The columns and names that formulaic would give, or None for anything unusual.
+
+    That includes every fault in the data, which the general path then describes.
+    """
+    terms = [[factor.expr for factor in term.factors] for term in parsed.formula]
+    if terms[0] != ["1"] or any(len(term) != 1 for term in terms):
+        return None
+    names, parts = ["Intercept"], [np.ones(len(frame))]
+    for (factor,) in terms[1:]:
+        logged = None if factor in parsed.plain else re.fullmatch(r"log\((\w+)\)", factor)
+        column = logged[1] if logged else (parsed.plain | parsed.forced).get(factor)
+        if column not in frame:
+            return None
+        values = frame[column]
+        if factor in levels:
+            codes, distinct = pd.factorize(values)
+            place = {level: i for i, level in enumerate(levels[factor])}
+            found = np.array([*(place.get(value, -1) for value in distinct.tolist()), -1])[codes]
+            if (found < 0).any():
+                return None
+            names += [f"{factor}[T.{level}]" for level in levels[factor][1:]]
+            parts += [found == i for i in range(1, len(place))]
+        elif factor not in parsed.forced and values.dtype.kind in "fiu":
+            numbers = values.to_numpy(float, na_value=np.nan)
+            if not np.isfinite(numbers).all() or (logged and (numbers <= 0).any()):
+                return None
+            names.append(factor)
+            parts.append(np.log(numbers) if logged else numbers)
+        else:
+            return None
+    return np.array(parts, dtype=float).T, names

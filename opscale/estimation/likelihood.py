@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from opscale._typing import Array
+from opscale.estimation.autodiff import Jet, variables
 from opscale.estimation.design import triangular_factor
-from opscale.estimation.jets import Jet, variables
 from opscale.estimation.optimiser import maximise
 
 # Given a slice of the rows and each predictor on it, the rows' log-likelihoods.

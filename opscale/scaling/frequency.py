@@ -28,7 +28,7 @@ from opscale.errors import (
 )
 from opscale.estimation.covariance import choose_errors
 from opscale.estimation.design import build_design, check_references
-from opscale.estimation.grammar import parse
+from opscale.estimation.formula import parse
 from opscale.estimation.model import Model
 from opscale.estimation.results import Coefficients
 from opscale.estimation.summary import money

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from opscale._typing import Array
-from opscale.estimation.jets import where
+from opscale.estimation.autodiff import where
 from opscale.severity.families import FAMILIES
 from opscale.severity.families.gamma import log_upper_gamma
 from opscale.severity.family import Family, log1mexp

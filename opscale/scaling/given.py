@@ -15,7 +15,7 @@ from opscale.data.basel import CATEGORIES, standard_names
 from opscale.data.checks import check_number
 from opscale.errors import InputError, did_you_mean, listing
 from opscale.estimation.design import Design
-from opscale.estimation.grammar import parse
+from opscale.estimation.formula import parse
 
 # A factor of a term, with its level if it is categorical.
 Factor = tuple[str, Any]

@@ -13,7 +13,7 @@ from opscale.data.losses import check_losses
 from opscale.errors import InputError, collect
 from opscale.estimation.covariance import warn_of_thin_levels
 from opscale.estimation.design import Design, build_design, check_references
-from opscale.estimation.grammar import parse
+from opscale.estimation.formula import parse
 from opscale.estimation.model import Model
 
 if TYPE_CHECKING:

@@ -14,10 +14,10 @@ from opscale.data.banks import bank_codes, with_covariates
 from opscale.data.checks import check_number, numbers, refuse_rows, require_columns
 from opscale.data.losses import thresholds_of, weights_of
 from opscale.errors import InputError, ModelWarning, check_choice, did_you_mean, listing, warn
+from opscale.estimation.autodiff import inverse_mills
 from opscale.estimation.covariance import choose_errors
 from opscale.estimation.design import Design, build_design, check_references
-from opscale.estimation.grammar import parse
-from opscale.estimation.jets import inverse_mills
+from opscale.estimation.formula import parse
 from opscale.estimation.results import Coefficients
 from opscale.regimes.labels import REGIME
 from opscale.scaling import least_squares

@@ -13,7 +13,7 @@ import pandas as pd
 from opscale._typing import Array
 from opscale.errors import InputError, SizeEffectWarning, listing, warn
 from opscale.estimation.design import Design, check_references
-from opscale.estimation.grammar import parse
+from opscale.estimation.formula import parse
 from opscale.estimation.results import Coefficients, Estimate
 from opscale.regimes.labels import REGIME
 from opscale.regimes.markov import MarkovRegimes

@@ -26,7 +26,7 @@ from opscale.errors import (
 )
 from opscale.estimation.covariance import Errors, choose_errors
 from opscale.estimation.design import Design, build_design, triangular_factor
-from opscale.estimation.grammar import parse, quote
+from opscale.estimation.formula import parse, quote
 from opscale.estimation.likelihood import Block, Maximum
 from opscale.estimation.results import Result
 from opscale.estimation.summary import Summary, summarise

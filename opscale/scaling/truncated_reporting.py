@@ -9,7 +9,7 @@ from numpy.polynomial import chebyshev, legendre
 from scipy import special
 
 from opscale._typing import Array
-from opscale.estimation.jets import Jet, compose, log_sum, value_of, variables
+from opscale.estimation.autodiff import Jet, compose, log_sum, value_of, variables
 from opscale.severity.family import Family
 
 _NODES, _WEIGHTS = legendre.leggauss(8)

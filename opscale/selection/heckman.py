@@ -19,10 +19,10 @@ from opscale.data.checks import (
 )
 from opscale.data.losses import weights_of
 from opscale.errors import InputError, check_choice, collect
+from opscale.estimation.autodiff import inverse_mills
 from opscale.estimation.covariance import choose_errors
 from opscale.estimation.design import Design, build_design, check_references
-from opscale.estimation.grammar import parse
-from opscale.estimation.jets import inverse_mills
+from opscale.estimation.formula import parse
 from opscale.estimation.model import Model
 from opscale.estimation.results import Coefficients, RegressionFit
 from opscale.selection.heckman_checks import MILLS, check_exclusion, check_rho, verdict

@@ -10,8 +10,8 @@ from scipy import linalg, special
 
 from opscale._typing import Array
 from opscale.errors import ConvergenceWarning, InputError, warn
+from opscale.estimation.autodiff import inverse_mills
 from opscale.estimation.covariance import Errors
-from opscale.estimation.jets import inverse_mills
 from opscale.estimation.likelihood import Block, Likelihood, Maximum
 from opscale.selection.heckman_checks import sigma_and_rho, with_mills
 from opscale.selection.probit import Probit

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from opscale._typing import Array
-from opscale.estimation.jets import Jet, value_of
+from opscale.estimation.autodiff import Jet, value_of
 from opscale.estimation.likelihood import Block, Likelihood, Maximum
 
 # A steeper curve is a second threshold. Left free, it would fit the gap under the smallest

@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from opscale._typing import Array
-from opscale.estimation.jets import where
+from opscale.estimation.autodiff import where
 
 
 class Family(ABC):

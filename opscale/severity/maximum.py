@@ -11,8 +11,8 @@ import numpy as np
 from opscale._typing import Array
 from opscale.data.losses import logs
 from opscale.errors import InputError
+from opscale.estimation.autodiff import Jet, variables
 from opscale.estimation.covariance import Errors
-from opscale.estimation.jets import Jet, variables
 from opscale.estimation.likelihood import Block, Likelihood, Maximum
 from opscale.estimation.optimiser import Objective, Optimum, maximise
 from opscale.severity.family import Family

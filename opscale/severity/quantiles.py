@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from opscale._typing import Array
+from opscale.estimation.autodiff import variables
 from opscale.estimation.covariance import Errors
-from opscale.estimation.jets import variables
 from opscale.severity.maximum import Problem, Solution, climb, maximum_likelihood
 
 

@@ -11,7 +11,7 @@ from scipy import special
 
 from opscale._typing import Array
 from opscale.errors import IdentificationWarning, InputError, check_choice, collect, warn
-from opscale.estimation.jets import where
+from opscale.estimation.autodiff import where
 from opscale.estimation.likelihood import Block, Likelihood
 from opscale.estimation.results import Coefficients, Result
 from opscale.estimation.summary import Summary, money, summarise

@@ -10,7 +10,7 @@ import pandas as pd
 from opscale.capital import calculate, compare_sources
 from opscale.data.basel import CATEGORIES
 from opscale.errors import InputError, collect
-from opscale.estimation.grammar import parse
+from opscale.estimation.formula import parse
 from opscale.scaling import FrequencyScaling, TruncatedRegression
 from opscale.scaling.distributional import DistributionalFit
 from opscale.study.inputs import Inputs

@@ -12,7 +12,7 @@ import pandas as pd
 from opscale import scaling
 from opscale.data.basel import CATEGORIES
 from opscale.errors import InputError, check_choice, did_you_mean, listing
-from opscale.estimation.grammar import quote
+from opscale.estimation.formula import quote
 from opscale.study.schema import Method
 
 

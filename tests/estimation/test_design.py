@@ -5,7 +5,7 @@ import pytest
 import opscale as ops
 from opscale.errors import IdentificationWarning
 from opscale.estimation.design import build_design
-from opscale.estimation.grammar import parse
+from opscale.estimation.formula import parse
 
 TABLE = pd.DataFrame(
     {"x": np.arange(1.0, 13), "kind": list("abc") * 4, "year": [2020, 2021] * 6, "my size": 2.0}

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import special
 
-from opscale.estimation import jets
+from opscale.estimation import autodiff as jets
 
 CASES = {
     "arithmetic": lambda a, b: (a * b - a) / (b + 3) + -np.square(a) + 1 / a,

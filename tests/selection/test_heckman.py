@@ -7,7 +7,7 @@ from statsmodels.tools.numdiff import approx_hess
 
 import opscale as ops
 from opscale.errors import ConvergenceWarning, IdentificationWarning, ModelWarning
-from opscale.estimation.jets import inverse_mills
+from opscale.estimation.autodiff import inverse_mills
 from opscale.selection import Heckman
 
 MROZ = ("wage ~ exper + exper2 + educ + city", "lfp ~ age + age2 + faminc + kids + educ")

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from opscale.estimation.jets import variables
+from opscale.estimation.autodiff import variables
 from opscale.severity import from_params
 from opscale.severity.families import FAMILIES
 

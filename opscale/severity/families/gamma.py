@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from opscale._typing import Array
-from opscale.estimation.jets import differenced
+from opscale.estimation.autodiff import differenced
 from opscale.severity.family import Family, polish
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from opscale._typing import Array
-from opscale.estimation.jets import value_of, where
+from opscale.estimation.autodiff import value_of, where
 from opscale.severity.family import Family
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from opscale._typing import Array
-from opscale.estimation.jets import differenced, inverse_mills
+from opscale.estimation.autodiff import differenced, inverse_mills
 from opscale.severity.family import Family, log1mexp
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from opscale._typing import Array
-from opscale.estimation.jets import differenced
+from opscale.estimation.autodiff import differenced
 from opscale.severity import stable
 from opscale.severity.families import stable as absolute
 from opscale.severity.families.stable import to_alpha, to_index

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from opscale._typing import Array
-from opscale.estimation.jets import where
+from opscale.estimation.autodiff import where
 from opscale.severity.families import weibull
 from opscale.severity.family import Family
 
