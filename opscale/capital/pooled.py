@@ -15,8 +15,8 @@ from opscale.errors import InputError, listing
 from opscale.estimation.design import independent_columns
 from opscale.scaling.distributional import DistributionalFit
 from opscale.scaling.truncated_likelihood import Form, Rows, maximise_plain
+from opscale.severity.distributions.parametric import Parametric
 from opscale.severity.families import FAMILIES
-from opscale.severity.parametric import Parametric
 
 _LEAST_FOR_AN_EFFECT = 30
 

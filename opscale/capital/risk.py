@@ -11,7 +11,7 @@ import numpy as np
 from opscale._typing import Array
 from opscale.capital.counts import Count
 from opscale.errors import InputError, TailWarning, warn
-from opscale.severity.limited import limited_mean
+from opscale.severity.distributions.base import limited_mean
 
 Curve = Callable[[Any], Array]
 

@@ -9,9 +9,9 @@ from scipy import special
 
 from opscale.data.checks import check_number
 from opscale.errors import InputError, check_choice
-from opscale.severity.distribution import Distribution
+from opscale.severity.distributions.base import Distribution
+from opscale.severity.distributions.parametric import Parametric
 from opscale.severity.families import FAMILIES
-from opscale.severity.parametric import Parametric
 
 SCENARIO_FAMILIES = ("lognormal", "loglogistic")
 

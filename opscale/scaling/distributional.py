@@ -17,9 +17,9 @@ from opscale.data.losses import logs, thresholds_of, weights_of, with_periods
 from opscale.errors import InputError, listing
 from opscale.scaling.base import Matrices, ScalingFit
 from opscale.scaling.target import TargetLike
-from opscale.severity.distribution import Distribution
+from opscale.severity.distributions.base import Distribution
+from opscale.severity.distributions.parametric import Parametric
 from opscale.severity.family import Family
-from opscale.severity.parametric import Parametric
 
 Mix: TypeAlias = pd.DataFrame | Mapping[str, Mapping[Any, float]] | None
 

@@ -29,9 +29,9 @@ from opscale.scaling.location_scale_lines import (
 )
 from opscale.scaling.location_scale_pooling import CIRCULAR, Pooling, pool
 from opscale.scaling.model import Sample, ScalingModel
+from opscale.severity.distributions.parametric import eta_of
 from opscale.severity.families import family_named
-from opscale.severity.fitted import SeverityFit
-from opscale.severity.parametric import eta_of
+from opscale.severity.results import SeverityFit
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -14,8 +14,8 @@ from opscale.errors import DataWarning, IdentificationWarning, InputError, colle
 from opscale.estimation.covariance import Errors
 from opscale.estimation.results import critical_value
 from opscale.severity.families import FAMILIES
-from opscale.severity.fitted import SeverityFit
 from opscale.severity.fitting import fit_sample
+from opscale.severity.results import SeverityFit
 from opscale.severity.sample import Sample
 
 ALL = "all"

@@ -13,7 +13,7 @@ from opscale.estimation.results import Result
 from opscale.estimation.summary import Summary, summarise
 from opscale.scaling.location_scale_lines import Pair, fit_part, lines_of, warn_of_fit
 from opscale.severity.families import FAMILIES
-from opscale.severity.fitted import SeverityFit
+from opscale.severity.results import SeverityFit
 
 CIRCULAR = (
     "This method forces the scaled losses to agree with the internal ones, so a test between the "

@@ -19,7 +19,7 @@ from opscale.scaling.bootstrap import Bootstrap
 from opscale.scaling.distributional import DistributionalFit, Mix
 from opscale.scaling.gamlss_fit import GAMLSSFit
 from opscale.scaling.target import TargetLike
-from opscale.severity.fitted import SeverityFit
+from opscale.severity.results import SeverityFit
 
 _STEP = 1e-3  # in standard errors
 

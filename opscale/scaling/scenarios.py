@@ -27,7 +27,7 @@ from opscale.scaling.distributional import Mix
 from opscale.scaling.gamlss import GAMLSS
 from opscale.scaling.scenario_law import UncertainLaw, uncertain_law
 from opscale.scaling.target import TargetLike
-from opscale.severity.distribution import Distribution
+from opscale.severity.distributions.base import Distribution
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -1,17 +1,17 @@
 """Loss distributions: truncated fits, tails, splices and mixtures."""
 
 from opscale.severity import stable
-from opscale.severity.diagnostics import TailDiagnostics, tail_diagnostics
-from opscale.severity.distribution import Distribution
-from opscale.severity.empirical import Empirical, SmoothedEmpirical
-from opscale.severity.fitted import SeverityFit
+from opscale.severity.distributions.base import Distribution
+from opscale.severity.distributions.empirical import Empirical, SmoothedEmpirical
+from opscale.severity.distributions.mixture import Mixture, mix_empirical
+from opscale.severity.distributions.parametric import from_params
+from opscale.severity.distributions.splice import Splice
+from opscale.severity.family_selection import Ranking, rank
 from opscale.severity.fitting import fit
-from opscale.severity.mixture import Mixture, mix_empirical
-from opscale.severity.parametric import from_params
-from opscale.severity.peaks import TailFit, peaks_over_threshold
-from opscale.severity.ranking import Ranking, rank
-from opscale.severity.splice import Splice
+from opscale.severity.pot import TailFit, peaks_over_threshold
+from opscale.severity.results import SeverityFit
 from opscale.severity.splice_fit import SpliceFit, fit_splice
+from opscale.severity.tail_index import TailDiagnostics, tail_diagnostics
 
 __all__ = [
     "Distribution",

@@ -22,12 +22,18 @@ from opscale.errors import (
 )
 from opscale.estimation.covariance import Errors
 from opscale.estimation.summary import money
-from opscale.severity.em import expectation_maximisation
+from opscale.severity.estimators import (
+    Problem,
+    Solution,
+    expectation_maximisation,
+    jacobian,
+    maximum_likelihood,
+    pareto_limit,
+    quantile_least_squares,
+)
 from opscale.severity.families import family_named
 from opscale.severity.family import Family
-from opscale.severity.fitted import MOST_BELOW, SeverityFit
-from opscale.severity.maximum import Problem, Solution, jacobian, maximum_likelihood, pareto_limit
-from opscale.severity.quantiles import quantile_least_squares
+from opscale.severity.results import MOST_BELOW, SeverityFit
 from opscale.severity.sample import Sample
 
 _SOLVERS: dict[str, Callable[[Problem], Solution]] = {

@@ -15,16 +15,16 @@ from opscale.estimation.autodiff import where
 from opscale.estimation.likelihood import Block, Likelihood
 from opscale.estimation.results import Coefficients, Result
 from opscale.estimation.summary import Summary, money, summarise
-from opscale.severity.distribution import Distribution, check_law
-from opscale.severity.empirical import SmoothedEmpirical
+from opscale.severity.distributions.base import Distribution, check_law
+from opscale.severity.distributions.empirical import SmoothedEmpirical
+from opscale.severity.distributions.parametric import Parametric
+from opscale.severity.distributions.splice import Splice
+from opscale.severity.estimators import Problem, Solution, jacobian, maximum_of
 from opscale.severity.families import FAMILIES
 from opscale.severity.family import Family
 from opscale.severity.fitting import check_sample
-from opscale.severity.maximum import Problem, Solution, jacobian, maximum_of
-from opscale.severity.parametric import Parametric
-from opscale.severity.peaks import TailFit, fit_tail
+from opscale.severity.pot import TailFit, fit_tail
 from opscale.severity.sample import Sample
-from opscale.severity.splice import Splice
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

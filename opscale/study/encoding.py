@@ -14,7 +14,7 @@ import pandas as pd
 from opscale import errors
 from opscale.errors import InputError, OpscaleWarning
 from opscale.estimation.model import Frozen
-from opscale.severity.distribution import Distribution
+from opscale.severity.distributions.base import Distribution
 from opscale.severity.families import FAMILIES, family_named
 from opscale.severity.family import Family
 

@@ -35,16 +35,16 @@ from opscale.selection.heckman import Heckman, HeckmanFit
 from opscale.selection.reporting import ReportingBias, ReportingBiasFit
 from opscale.selection.reporting_likelihood import Excesses
 from opscale.selection.reporting_thresholds import ReportingStability
-from opscale.severity.diagnostics import TailDiagnostics
-from opscale.severity.empirical import Empirical, SmoothedEmpirical
-from opscale.severity.fitted import SeverityFit
-from opscale.severity.mixture import Mixture
-from opscale.severity.parametric import Parametric, Shifted
-from opscale.severity.peaks import TailFit
-from opscale.severity.ranking import Ranking
+from opscale.severity.distributions.empirical import Empirical, SmoothedEmpirical
+from opscale.severity.distributions.mixture import Mixture
+from opscale.severity.distributions.parametric import Parametric, Shifted
+from opscale.severity.distributions.splice import Splice
+from opscale.severity.family_selection import Ranking
+from opscale.severity.pot import TailFit
+from opscale.severity.results import SeverityFit
 from opscale.severity.sample import Sample
-from opscale.severity.splice import Splice
 from opscale.severity.splice_fit import SpliceFit
+from opscale.severity.tail_index import TailDiagnostics
 
 CLASSES: dict[str, type] = {
     "estimation.Coefficients": Coefficients,

@@ -9,8 +9,8 @@ import pandas as pd
 from opscale._typing import Seed
 from opscale.data.checks import check_count
 from opscale.errors import collect
-from opscale.severity.edf import edf_table, severity_table
-from opscale.severity.fitted import SeverityFit
+from opscale.severity.edf_tests import edf_table, severity_table
+from opscale.severity.results import SeverityFit
 from opscale.validation.goodness_regression import null_of
 
 

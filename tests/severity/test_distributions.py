@@ -9,8 +9,8 @@ from scipy.integrate import tanhsinh
 
 from opscale import InputError, severity
 from opscale.severity import Empirical, Mixture, SmoothedEmpirical, Splice, from_params
+from opscale.severity.distributions.parametric import Parametric, Shifted
 from opscale.severity.families import FAMILIES
-from opscale.severity.parametric import Parametric, Shifted
 
 PARAMS = {
     "exponential": {"rate": 1e-4},

@@ -13,9 +13,8 @@ from opscale.data.checks import check_number
 from opscale.data.losses import thresholds_of
 from opscale.errors import InputError
 from opscale.estimation.summary import money
-from opscale.severity.distribution import Distribution, check_law
-from opscale.severity.empirical import SmoothedEmpirical
-from opscale.severity.limited import limited_mean
+from opscale.severity.distributions.base import Distribution, check_law, limited_mean
+from opscale.severity.distributions.empirical import SmoothedEmpirical
 from opscale.severity.sample import sample_table
 
 

@@ -11,7 +11,7 @@ from scipy import special
 from opscale._typing import Array
 from opscale.data.checks import check_number
 from opscale.errors import InputError, listing
-from opscale.severity.distribution import Distribution
+from opscale.severity.distributions.base import Distribution
 from opscale.severity.families import family_named
 from opscale.severity.family import Family, invert
 

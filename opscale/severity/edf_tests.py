@@ -17,8 +17,8 @@ from opscale.data.losses import effective_size, logs
 from opscale.errors import DataWarning, InferenceWarning, InputError, warn
 from opscale.estimation.resampling import replicate, resampled_pvalue
 from opscale.severity.family import Family
-from opscale.severity.fitted import SeverityFit
 from opscale.severity.fitting import solve
+from opscale.severity.results import SeverityFit
 from opscale.severity.sample import Sample
 
 STATISTICS = ("KS", "V", "AD", "ADup", "AD2", "AD2up", "W2")

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from opscale._typing import Array
 from opscale.data.losses import logs
@@ -160,3 +161,106 @@ def pareto_limit(sample: Sample) -> tuple[float, float]:
     with np.errstate(divide="ignore"):
         index = n / (weights @ np.log(sample.amounts / sample.thresholds))
     return float(index), float(n * (np.log(index) - 1) - weights @ np.log(sample.amounts))
+
+
+_CYCLES = 3000
+
+
+class _Steps:
+    """EM on the mean and log standard deviation of the log amounts."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.t = problem.t[bounded := np.isfinite(problem.t)]
+        self.recorded = np.bincount(problem.groups, problem.weights)[bounded]
+        self.sums = np.array([problem.weights @ problem.y**power for power in range(3)])
+
+    def step(self, eta: Array) -> Array:
+        """Fill in the number and the two moments of the unrecorded losses, and refit."""
+        mu, sigma = eta[0], np.exp(eta[1])
+        z = (self.t - mu) / sigma
+        above = special.log_ndtr(-z)
+        missing = self.recorded @ np.exp(special.log_ndtr(z) - above)
+        edge = self.recorded * np.exp(-(z**2) / 2 - above) / np.sqrt(2 * np.pi)
+        n, first, second = self.sums
+        shift = (first - n * mu - sigma * edge.sum()) / (n + missing)
+        squares = second - 2 * mu * first + n * mu**2 + sigma**2 * (missing - edge @ z)
+        return np.array([mu + shift, np.log(squares / (n + missing) - shift**2) / 2])
+
+    def llf(self, eta: Array) -> float:
+        mu, sigma = eta[0], np.exp(eta[1])
+        squares = self.sums @ [mu**2, -2 * mu, 1]
+        above = self.recorded @ special.log_ndtr((mu - self.t) / sigma)
+        return float(-self.sums[0] * eta[1] - squares / (2 * sigma**2) - above)
+
+    def cycle(self, eta: Array) -> Array:
+        """Two steps, extrapolated as in SQUAREM (Varadhan and Roland, 2008), never downhill.
+
+        Plain EM takes about a million steps when 98% of the losses are unrecorded.
+        """
+        once = self.step(eta)
+        twice = self.step(once)
+        r, v = once - eta, twice - 2 * once + eta
+        stride, level = min(float(np.linalg.norm(r) / np.linalg.norm(v)), 1e8), self.llf(twice)
+        while stride > 1:
+            trial = self.step(eta + 2 * stride * r + stride**2 * v)
+            if self.llf(trial) >= level - 1e-13 * abs(level):
+                return trial
+            stride /= 2
+        return twice
+
+
+def expectation_maximisation(problem: Problem) -> Solution:
+    """Iterate until the likelihood's own gradient says that the maximum is reached."""
+    family, steps, likelihood = problem.family, _Steps(problem), problem.likelihood()
+    eta = np.array(family.from_search(*problem.starts()[0]))
+    with np.errstate(all="ignore"):
+        for _ in range(_CYCLES // 20):
+            for _ in range(20):
+                eta = steps.cycle(eta)
+            x = np.array(family.to_search(*eta))
+            value, gradient, hessian = likelihood(x)
+            # Within a thousandth of a standard error. EM's own steps are tiny long before that.
+            settled = is_curved(hessian) and gradient @ np.linalg.solve(-hessian, gradient) < 1e-6
+            if settled:
+                break
+    reached = Maximum(likelihood, x, value, hessian, bool(settled))
+    at_boundary = not settled and maximum_likelihood(problem).at_boundary
+    return Solution(x, bool(settled), at_boundary, lambda errors: errors.of(reached))
+
+
+def quantile_least_squares(problem: Problem) -> Solution:
+    """Fit the line of a QQ plot on logs, with the plotting positions ``j / (n + 1)``."""
+    family, n = problem.family, len(problem.y)
+    masses = problem.sample.masses()
+    beyond = np.cumsum(masses[::-1])[::-1] - masses / 2
+    logq = np.log((n * beyond + 0.5) / (n + 1))
+
+    def line(x: Array) -> tuple[Array, Array, Array]:
+        """The quantiles, their derivatives, and the hazard at each."""
+        eta, jets = family.from_search(*x), family.from_search(*variables(list(x[:, None])))
+        fitted = family.quantile(logq + family.above(problem.t[:1], *eta), *eta)
+        level = family.logsf(fitted, *jets) - family.above(problem.t[:1], *jets)
+        hazards = np.exp(family.logpdf(fitted, *eta) - family.logsf(fitted, *eta))
+        slopes = np.column_stack([level.first[i] / hazards for i in range(len(x))])
+        return fitted, slopes, hazards
+
+    def objective(x: Array) -> tuple[float, Array, Array]:
+        fitted, slopes, _ = line(x)
+        errors, weighted = problem.y - fitted, slopes.T * (n * masses)
+        return -n * masses @ errors**2 / 2, weighted @ errors, -weighted @ slopes
+
+    best = climb(objective, [*problem.starts(), maximum_likelihood(problem).x], family.name)
+
+    def covariance(errors: Errors) -> Array:
+        # Sorted values are dependent, so each row's influence is traced through the
+        # product-limit estimate of the hazard.
+        _, slopes, hazards = line(best.x)
+        sample, weights = problem.sample, problem.weights
+        later = np.cumsum((slopes.T * n * masses / hazards)[:, ::-1], axis=1)[:, ::-1].T
+        at_risk = sample.at_risk(weights)[:, None]
+        expected = np.cumsum(np.r_[0 * later[:1], later * weights[:, None] / at_risk**2], axis=0)
+        entry = np.searchsorted(sample.amounts, sample.thresholds)
+        scores = weights[:, None] * (later / at_risk - expected[1:] + expected[entry])
+        return errors.robust(np.linalg.inv(-best.hessian), scores)
+
+    return Solution(best.x, best.converged, not best.converged, covariance)

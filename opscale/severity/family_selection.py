@@ -15,10 +15,10 @@ from opscale.errors import DataWarning, InputError, ModelWarning, collect, warn
 from opscale.estimation.resampling import seed_sequence
 from opscale.estimation.results import Result
 from opscale.estimation.summary import Summary, summarise
-from opscale.severity.edf import STATISTICS, severity_table
+from opscale.severity.edf_tests import STATISTICS, severity_table
 from opscale.severity.families import FAMILIES, family_named
-from opscale.severity.fitted import SeverityFit
 from opscale.severity.fitting import fit_sample
+from opscale.severity.results import SeverityFit
 from opscale.severity.sample import Sample
 
 if TYPE_CHECKING:

@@ -11,13 +11,13 @@ from opscale.data.checks import check_number
 from opscale.data.losses import effective_size
 from opscale.errors import InputError, TailWarning, collect, warn
 from opscale.estimation.summary import money
-from opscale.severity.diagnostics import diagnose
-from opscale.severity.distribution import Distribution
+from opscale.severity.distributions.base import Distribution
+from opscale.severity.distributions.parametric import Shifted
 from opscale.severity.families import FAMILIES
-from opscale.severity.fitted import SeverityFit
 from opscale.severity.fitting import estimate, warn_of_mean, warn_of_optimum
-from opscale.severity.parametric import Shifted
+from opscale.severity.results import SeverityFit
 from opscale.severity.sample import Sample
+from opscale.severity.tail_index import diagnose
 
 _FEW_EXCESSES = 30
 

@@ -14,11 +14,11 @@ from opscale.data.losses import logs
 from opscale.errors import InputError
 from opscale.estimation.results import Result, critical_value
 from opscale.estimation.summary import Summary, money, summarise
-from opscale.severity.distribution import Distribution
+from opscale.severity.distributions.base import Distribution
+from opscale.severity.distributions.parametric import Parametric
+from opscale.severity.estimators import jacobian
 from opscale.severity.families import FAMILIES
 from opscale.severity.family import Family
-from opscale.severity.maximum import jacobian
-from opscale.severity.parametric import Parametric
 from opscale.severity.sample import Sample
 
 if TYPE_CHECKING:

@@ -11,9 +11,8 @@ from opscale._typing import Array
 from opscale.data.checks import check_number
 from opscale.errors import InputError
 from opscale.estimation.summary import money
-from opscale.severity.distribution import Distribution, check_law
+from opscale.severity.distributions.base import Distribution, check_law, limited_mean
 from opscale.severity.family import log1mexp
-from opscale.severity.limited import limited_mean
 
 
 class Splice(Distribution):

@@ -8,7 +8,7 @@ import numpy as np
 
 from opscale._typing import Array
 from opscale.errors import InputError
-from opscale.severity.distribution import Distribution
+from opscale.severity.distributions.base import Distribution
 from opscale.severity.sample import Sample
 
 

@@ -1,0 +1,1 @@
+"""Loss distributions with the interface of a frozen SciPy one."""
