@@ -14,7 +14,7 @@ from opscale.data.checks import check_count, check_number
 from opscale.errors import InputError, check_choice
 from opscale.estimation.results import RegressionFit
 from opscale.estimation.summary import Summary, p_value
-from opscale.selection.heckman_checks import MILLS
+from opscale.selection.heckman.diagnostics import MILLS
 
 _STATISTICS = {
     "nobs": ("Rows", "{:,}"),

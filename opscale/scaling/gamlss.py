@@ -31,7 +31,7 @@ from opscale.scaling.gamlss_family import EXCESSES, REGRESSION_FAMILIES
 from opscale.scaling.gamlss_fit import GAMLSSFit
 from opscale.scaling.gamlss_likelihood import Response
 from opscale.scaling.model import Sample, ScalingModel
-from opscale.selection.reporting import ReportingBias, ReportingBiasFit
+from opscale.selection.reporting.model import ReportingBias, ReportingBiasFit
 
 if TYPE_CHECKING:
     from opscale.scaling.stepwise import Stepwise

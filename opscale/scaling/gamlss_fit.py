@@ -23,7 +23,7 @@ from opscale.scaling.gamlss_family import EXCESSES, TIE, Excess
 from opscale.scaling.gamlss_likelihood import Response, untied
 from opscale.scaling.refitting import Refitter, reduced
 from opscale.scaling.target import Target, TargetLike
-from opscale.selection.reporting import ReportingBiasFit, original, sampling_weights
+from opscale.selection.reporting.model import ReportingBiasFit, original, sampling_weights
 from opscale.severity.distributions.base import Distribution
 
 if TYPE_CHECKING:

@@ -33,7 +33,7 @@ from opscale.scaling.stages import (
     read_regimes,
     with_regime,
 )
-from opscale.selection.heckman_checks import (
+from opscale.selection.heckman.diagnostics import (
     MILLS,
     check_exclusion,
     check_rho,

@@ -34,7 +34,7 @@ from opscale.scaling.refitting import Refitter
 from opscale.scaling.stage_refitting import StagedRefitter
 from opscale.scaling.stages import Regimes
 from opscale.scaling.target import Target, TargetLike
-from opscale.selection.heckman_checks import MILLS, verdict
+from opscale.selection.heckman.diagnostics import MILLS, verdict
 
 if TYPE_CHECKING:
     from opscale.scaling.power_law import PowerLaw

@@ -22,7 +22,7 @@ from opscale.regimes.markov import MarkovRegimes
 from opscale.regimes.periods import as_index, numbered
 from opscale.scaling.limits import Limit
 from opscale.scaling.model import Sample
-from opscale.selection.probit import Probit, fit_probit
+from opscale.selection.heckman.estimators import Probit, fit_probit
 
 Regimes = MarkovRegimes | RegimeFit | Labels | None
 

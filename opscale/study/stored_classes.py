@@ -31,10 +31,10 @@ from opscale.scaling.sensitivity import Sensitivity
 from opscale.scaling.stepwise import Stepwise
 from opscale.scaling.truncated import TruncatedRegression
 from opscale.scaling.truncated_fit import Rival, TruncatedRegressionFit
-from opscale.selection.heckman import Heckman, HeckmanFit
-from opscale.selection.reporting import ReportingBias, ReportingBiasFit
-from opscale.selection.reporting_likelihood import Excesses
-from opscale.selection.reporting_thresholds import ReportingStability
+from opscale.selection.heckman.model import Heckman, HeckmanFit
+from opscale.selection.reporting.likelihood import Excesses
+from opscale.selection.reporting.model import ReportingBias, ReportingBiasFit
+from opscale.selection.reporting.stability import ReportingStability
 from opscale.severity.distributions.empirical import Empirical, SmoothedEmpirical
 from opscale.severity.distributions.mixture import Mixture
 from opscale.severity.distributions.parametric import Parametric, Shifted

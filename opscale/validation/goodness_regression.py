@@ -23,7 +23,7 @@ from opscale.scaling.power_law_fit import PowerLawFit
 from opscale.scaling.refitting import Refitter
 from opscale.scaling.truncated_fit import TruncatedRegressionFit
 from opscale.scaling.truncated_likelihood import Rows
-from opscale.selection.heckman_checks import MILLS
+from opscale.selection.heckman.diagnostics import MILLS
 
 
 def null_of(fit: Any) -> _DistributionNull | _PowerLawNull:

@@ -11,7 +11,7 @@ from opscale.errors import (
     ModelWarning,
 )
 from opscale.selection import ReportingBias, reporting_stability
-from opscale.selection.reporting_likelihood import Excesses, log_mass, searched
+from opscale.selection.reporting.likelihood import Excesses, log_mass, searched
 
 TRUTH = [0.8, np.log(6e6), 0.5]
 

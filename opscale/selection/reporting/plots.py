@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from opscale.estimation.plotting import BLUE, GREY, ORANGE, RED, money_axis, panels, positions
-from opscale.selection.reporting_likelihood import log_mass
+from opscale.selection.reporting.likelihood import log_mass
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from opscale.selection.reporting import ReportingBiasFit
-    from opscale.selection.reporting_thresholds import ReportingStability
+    from opscale.selection.reporting.model import ReportingBiasFit
+    from opscale.selection.reporting.stability import ReportingStability
 
 
 def fit_plot(fit: ReportingBiasFit) -> Figure:

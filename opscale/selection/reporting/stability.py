@@ -15,8 +15,13 @@ from opscale.data.losses import thresholds_of
 from opscale.errors import IdentificationWarning, InputError, collect, warn
 from opscale.estimation.results import Result
 from opscale.estimation.summary import Summary, money, summarise
-from opscale.selection.reporting import FEWEST_LOSSES, ReportingBias, ReportingBiasFit, reported
-from opscale.selection.reporting_likelihood import searched
+from opscale.selection.reporting.likelihood import searched
+from opscale.selection.reporting.model import (
+    FEWEST_LOSSES,
+    ReportingBias,
+    ReportingBiasFit,
+    reported,
+)
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -55,7 +60,7 @@ class ReportingStability(Result):
 
     def plot(self) -> Figure:
         """The tail, midpoint and spread against the threshold, with 95% intervals."""
-        from opscale.selection.reporting_plots import stability_plot
+        from opscale.selection.reporting.plots import stability_plot
 
         return stability_plot(self)
 

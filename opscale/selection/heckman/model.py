@@ -25,9 +25,8 @@ from opscale.estimation.design import Design, build_design, check_references
 from opscale.estimation.formula import parse
 from opscale.estimation.model import Model
 from opscale.estimation.results import Coefficients, RegressionFit
-from opscale.selection.heckman_checks import MILLS, check_exclusion, check_rho, verdict
-from opscale.selection.heckman_estimators import Rows, maximum_likelihood, two_step
-from opscale.selection.probit import fit_probit
+from opscale.selection.heckman.diagnostics import MILLS, check_exclusion, check_rho, verdict
+from opscale.selection.heckman.estimators import Rows, fit_probit, maximum_likelihood, two_step
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -28,7 +28,7 @@ from opscale.estimation.likelihood import Maximum
 from opscale.estimation.resampling import replicate, resampled_pvalue
 from opscale.estimation.results import Coefficients, RegressionFit
 from opscale.estimation.summary import money, p_value
-from opscale.selection.reporting_likelihood import LEAST_SPREAD, Excesses, natural, searched
+from opscale.selection.reporting.likelihood import LEAST_SPREAD, Excesses, natural, searched
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -169,7 +169,7 @@ class ReportingBiasFit(RegressionFit):
 
     def plot(self) -> Figure:
         """The reporting curve, and the observed tail beside the fits with and without it."""
-        from opscale.selection.reporting_plots import fit_plot
+        from opscale.selection.reporting.plots import fit_plot
 
         return fit_plot(self)
 

@@ -1,0 +1,1 @@
+"""Reporting bias: the probability that a loss becomes public."""
