@@ -1,9 +1,8 @@
 """Markov regime switching."""
 
-from opscale.regimes.fit import RegimeFit
-from opscale.regimes.markov import MarkovRegimes
+from opscale.regimes.lr_test import RegimeTest
+from opscale.regimes.model import MarkovRegimes, RegimeFit
 from opscale.regimes.prior import Prior
 from opscale.regimes.series import loss_series
-from opscale.regimes.single import RegimeTest
 
 __all__ = ["MarkovRegimes", "Prior", "RegimeFit", "RegimeTest", "loss_series"]

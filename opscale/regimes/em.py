@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from opscale._typing import Array
-from opscale.regimes.hamilton import Inference, Parameters, infer, stationary
+from opscale.regimes.filter import Inference, Parameters, infer, stationary
 from opscale.regimes.prior import Prior
 
 FLOOR = 1e-12  # the least chance of a move, which keeps every regime within reach

@@ -19,7 +19,7 @@ from opscale.estimation.covariance import choose_errors
 from opscale.estimation.design import Design, build_design, check_references
 from opscale.estimation.formula import parse
 from opscale.estimation.results import Coefficients
-from opscale.regimes.labels import REGIME
+from opscale.regimes.periods import REGIME
 from opscale.scaling import least_squares
 from opscale.scaling.limits import Limit, find_limits, read_shares, within
 from opscale.scaling.model import Sample, ScalingModel

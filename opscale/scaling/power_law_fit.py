@@ -25,9 +25,8 @@ from opscale.errors import (
 )
 from opscale.estimation.design import Design
 from opscale.estimation.results import Coefficients
-from opscale.regimes.fit import RegimeFit
-from opscale.regimes.labels import REGIME, Labels
-from opscale.regimes.markov import MarkovRegimes
+from opscale.regimes.model import MarkovRegimes, RegimeFit
+from opscale.regimes.periods import REGIME, Labels
 from opscale.scaling.base import Matrices, ScalingFit
 from opscale.scaling.limits import Limit, winsorised
 from opscale.scaling.refitting import Refitter

@@ -15,8 +15,8 @@ from opscale.errors import InputError, SizeEffectWarning, listing, warn
 from opscale.estimation.design import Design, check_references
 from opscale.estimation.formula import parse
 from opscale.estimation.results import Coefficients, Estimate
-from opscale.regimes.labels import REGIME
-from opscale.regimes.markov import MarkovRegimes
+from opscale.regimes.model import MarkovRegimes
+from opscale.regimes.periods import REGIME
 from opscale.scaling.given import GivenDesign, given_design, given_errors
 from opscale.scaling.power_law_fit import PowerLawFit
 from opscale.scaling.stages import find_regimes, read_regimes

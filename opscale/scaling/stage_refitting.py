@@ -10,7 +10,7 @@ import pandas as pd
 
 from opscale._typing import Array
 from opscale.errors import collect
-from opscale.regimes.labels import REGIME
+from opscale.regimes.periods import REGIME
 from opscale.scaling.limits import within
 from opscale.scaling.refitting import Refitter, Units, reduced, repeated
 from opscale.scaling.stages import StagedSample, find_regimes

@@ -16,10 +16,8 @@ from opscale.errors import DataWarning, IdentificationWarning, InputError, colle
 from opscale.estimation.covariance import choose_errors
 from opscale.estimation.design import Design, build_design
 from opscale.estimation.results import Coefficients
-from opscale.regimes.fit import RegimeFit
-from opscale.regimes.labels import REGIME, Labels
-from opscale.regimes.markov import MarkovRegimes
-from opscale.regimes.periods import as_index, numbered
+from opscale.regimes.model import MarkovRegimes, RegimeFit
+from opscale.regimes.periods import REGIME, Labels, as_index, numbered
 from opscale.scaling.limits import Limit
 from opscale.scaling.model import Sample
 from opscale.selection.heckman.estimators import Probit, fit_probit

@@ -2,11 +2,10 @@
 
 from opscale.estimation.design import Design
 from opscale.estimation.results import Coefficients, Estimate
-from opscale.regimes.fit import RegimeFit
-from opscale.regimes.labels import Labels
-from opscale.regimes.markov import MarkovRegimes
+from opscale.regimes.lr_test import RegimeTest
+from opscale.regimes.model import MarkovRegimes, RegimeFit
+from opscale.regimes.periods import Labels
 from opscale.regimes.prior import Prior
-from opscale.regimes.single import RegimeTest
 from opscale.scaling.bootstrap import Bootstrap
 from opscale.scaling.exponents import NaTest
 from opscale.scaling.family_choice import FamilyChoice

@@ -11,8 +11,8 @@ import opscale as ops
 from opscale.errors import IdentificationWarning, InferenceWarning
 from opscale.regimes import MarkovRegimes, Prior
 from opscale.regimes.em import climb, draw_starts
-from opscale.regimes.hamilton import Parameters, infer
-from opscale.regimes.summit import Surface
+from opscale.regimes.filter import Parameters, infer
+from opscale.regimes.newton import Surface
 
 NONE = Prior(0, 0, 0)
 # Table 18 of Simitzis (2012): each year's number of losses, and their total in millions.

@@ -7,7 +7,7 @@ import pytest
 import opscale as ops
 from opscale.errors import DataWarning
 from opscale.regimes import MarkovRegimes, loss_series
-from opscale.regimes.labels import Labels
+from opscale.regimes.periods import Labels
 
 LOSSES = pd.DataFrame(
     {"amount": [1e6, 4e6, 9e6], "date": ["2001-02-03", "2001-08-03", "2003-05-06"]}

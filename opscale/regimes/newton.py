@@ -10,7 +10,7 @@ from scipy import linalg, special
 from opscale._typing import Array
 from opscale.estimation.optimiser import maximise
 from opscale.regimes.em import COLLAPSED, FLOOR, credits, penalty
-from opscale.regimes.hamilton import Parameters, infer
+from opscale.regimes.filter import Parameters, infer
 from opscale.regimes.prior import Prior
 
 EDGE = 1e-7  # a smaller chance of a move is taken as 0

@@ -16,7 +16,7 @@ from opscale.estimation.summary import Summary, p_value, summarise
 from opscale.regimes.em import moments, penalty
 
 if TYPE_CHECKING:
-    from opscale.regimes.markov import MarkovRegimes
+    from opscale.regimes.model import MarkovRegimes
 
 _BATCH = 25  # series refitted together; fixed, so that workers cannot change the result
 
