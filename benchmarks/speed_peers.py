@@ -15,7 +15,7 @@ from scipy import stats
 
 import opscale as ops
 from opscale.estimation.resampling import seed_sequence
-from opscale.scaling.refitting import Units, repeated
+from opscale.scaling.inference.refit import Units, repeated
 from opscale.severity import stable
 
 TERMS = [f"x{i}" for i in range(20)]

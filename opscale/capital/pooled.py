@@ -14,7 +14,7 @@ from opscale.capital.cells import Cells, Losses
 from opscale.errors import InputError, listing
 from opscale.estimation.design import independent_columns
 from opscale.scaling.distributional import DistributionalFit
-from opscale.scaling.truncated_likelihood import Form, Rows, maximise_plain
+from opscale.scaling.truncated.likelihood import Form, Rows, maximise_plain
 from opscale.severity.distributions.parametric import Parametric
 from opscale.severity.families import FAMILIES
 

@@ -35,7 +35,7 @@ from opscale.estimation.resampling import draw_counts, replicate, seed_sequence
 from opscale.estimation.results import Result
 from opscale.estimation.summary import Summary, money, summarise
 from opscale.scaling.base import ScalingFit
-from opscale.scaling.refitting import Refitter, Units
+from opscale.scaling.inference.refit import Refitter, Units
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

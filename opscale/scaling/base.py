@@ -17,10 +17,10 @@ from opscale.data.losses import check_losses, is_scaled, thresholds_of, weights_
 from opscale.errors import InputError, SizeEffectWarning, collect, listing, warn
 from opscale.estimation.design import Design
 from opscale.estimation.results import Estimate, RegressionFit
-from opscale.scaling.bootstrap import Bootstrap, bootstrap
+from opscale.scaling.inference.bootstrap import Bootstrap, bootstrap
+from opscale.scaling.inference.refit import Refitter
+from opscale.scaling.inference.sensitivity import Sensitivity, sensitivity
 from opscale.scaling.model import ScalingModel
-from opscale.scaling.refitting import Refitter
-from opscale.scaling.sensitivity import Sensitivity, sensitivity
 from opscale.scaling.target import Target, TargetLike, read_target
 
 if TYPE_CHECKING:

@@ -6,30 +6,25 @@ from opscale.regimes.lr_test import RegimeTest
 from opscale.regimes.model import MarkovRegimes, RegimeFit
 from opscale.regimes.periods import Labels
 from opscale.regimes.prior import Prior
-from opscale.scaling.bootstrap import Bootstrap
-from opscale.scaling.exponents import NaTest
-from opscale.scaling.family_choice import FamilyChoice
-from opscale.scaling.frequency import FrequencyScaling
-from opscale.scaling.frequency_fit import FrequencyFit
-from opscale.scaling.gamlss import GAMLSS
-from opscale.scaling.gamlss_fit import GAMLSSFit
-from opscale.scaling.gamlss_given import GivenGAMLSSFit
-from opscale.scaling.given import GivenDesign
-from opscale.scaling.limits import Limit
-from opscale.scaling.location_scale import LocationScale, LocationScaleFit
-from opscale.scaling.location_scale_pooling import Pooling
-from opscale.scaling.power_law import PowerLaw
-from opscale.scaling.power_law_fit import PowerLawFit
-from opscale.scaling.profile import Profile
-from opscale.scaling.published import PublishedFit
-from opscale.scaling.quantile import QuantileScaling, QuantileScalingFit
+from opscale.scaling.frequency.model import FrequencyFit, FrequencyScaling
+from opscale.scaling.from_coefficients import GivenDesign
+from opscale.scaling.gamlss.family_selection import FamilyChoice
+from opscale.scaling.gamlss.given import GivenGAMLSSFit
+from opscale.scaling.gamlss.model import GAMLSS, GAMLSSFit
+from opscale.scaling.gamlss.stepwise import Stepwise
+from opscale.scaling.inference.bootstrap import Bootstrap
+from opscale.scaling.inference.sensitivity import Sensitivity
+from opscale.scaling.location_scale.model import LocationScale, LocationScaleFit
+from opscale.scaling.location_scale.pooling import Pooling
+from opscale.scaling.power_law.exponent_test import NaTest
+from opscale.scaling.power_law.model import PowerLaw, PowerLawFit
+from opscale.scaling.power_law.published import PublishedFit
+from opscale.scaling.power_law.winsorize import Limit
+from opscale.scaling.quantile.model import QuantileScaling, QuantileScalingFit
 from opscale.scaling.rare_levels import MergedLevels
-from opscale.scaling.scenario_law import UncertainLaw
-from opscale.scaling.scenarios import ScenarioPoints
-from opscale.scaling.sensitivity import Sensitivity
-from opscale.scaling.stepwise import Stepwise
-from opscale.scaling.truncated import TruncatedRegression
-from opscale.scaling.truncated_fit import Rival, TruncatedRegressionFit
+from opscale.scaling.return_levels import ScenarioPoints, UncertainLaw
+from opscale.scaling.truncated.model import Rival, TruncatedRegression, TruncatedRegressionFit
+from opscale.scaling.truncated.profile import Profile
 from opscale.selection.heckman.model import Heckman, HeckmanFit
 from opscale.selection.reporting.likelihood import Excesses
 from opscale.selection.reporting.model import ReportingBias, ReportingBiasFit

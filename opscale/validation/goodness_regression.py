@@ -15,14 +15,14 @@ from opscale.data.losses import logs, thresholds_of, weights_of
 from opscale.errors import InputError, collect
 from opscale.estimation.covariance import Errors
 from opscale.estimation.design import Design
-from opscale.scaling import least_squares
 from opscale.scaling.base import ScalingFit
 from opscale.scaling.distributional import DistributionalFit
-from opscale.scaling.gamlss_fit import GAMLSSFit
-from opscale.scaling.power_law_fit import PowerLawFit
-from opscale.scaling.refitting import Refitter
-from opscale.scaling.truncated_fit import TruncatedRegressionFit
-from opscale.scaling.truncated_likelihood import Rows
+from opscale.scaling.gamlss.model import GAMLSSFit
+from opscale.scaling.inference.refit import Refitter
+from opscale.scaling.power_law import least_squares
+from opscale.scaling.power_law.model import PowerLawFit
+from opscale.scaling.truncated.likelihood import Rows
+from opscale.scaling.truncated.model import TruncatedRegressionFit
 from opscale.selection.heckman.diagnostics import MILLS
 
 

@@ -20,7 +20,7 @@ from opscale.errors import InferenceWarning, InputError, OpscaleWarning, collect
 from opscale.estimation.covariance import FEW_BANKS
 from opscale.estimation.resampling import run_all
 from opscale.scaling.base import ScalingFit
-from opscale.scaling.location_scale import LocationScale
+from opscale.scaling.location_scale.model import LocationScale
 from opscale.scaling.model import ScalingModel
 from opscale.severity.sample import Sample
 from opscale.validation.ranking import NO_SCALING, Leaderboard

@@ -8,7 +8,7 @@ import pandas as pd
 from opscale.data.banks import bank_names
 from opscale.errors import InferenceWarning, listing, warn
 from opscale.scaling.base import ScalingFit
-from opscale.scaling.location_scale import LocationScale
+from opscale.scaling.location_scale.model import LocationScale
 
 # A method that uses the internal losses leaves its name under this key of the table's attrs.
 _TUNED = "tuned_on_internal"

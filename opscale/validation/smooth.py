@@ -16,7 +16,7 @@ from opscale._typing import Array
 from opscale.data.losses import logs
 from opscale.estimation.design import independent_columns
 from opscale.estimation.likelihood import Block
-from opscale.scaling.truncated_likelihood import Form, Rows, maximise_plain
+from opscale.scaling.truncated.likelihood import Form, Rows, maximise_plain
 from opscale.severity.families import FAMILIES
 from opscale.severity.family import Family
 from opscale.validation.pairing import Pair

@@ -3,7 +3,7 @@ import pytest
 
 import opscale as ops
 from opscale.errors import InferenceWarning
-from opscale.scaling.refitting import Refitter
+from opscale.scaling.inference.refit import Refitter
 
 MODEL = ops.TruncatedRegression("log(assets)", family="lognormal", reporting=False)
 

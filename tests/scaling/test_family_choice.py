@@ -5,7 +5,7 @@ from scipy import stats
 
 import opscale as ops
 from opscale.errors import ConvergenceWarning, InferenceWarning, TailWarning
-from opscale.scaling.family_choice import choose_family
+from opscale.scaling.gamlss.family_selection import choose_family
 
 LAWS = {
     "gamma": lambda r: stats.gamma(r["shape"], scale=r["scale"]),

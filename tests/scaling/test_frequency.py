@@ -5,7 +5,7 @@ from scipy import special, stats
 
 import opscale as ops
 from opscale.errors import ConvergenceWarning, DataWarning
-from opscale.scaling.frequency_counts import FAMILIES
+from opscale.scaling.frequency.likelihood import FAMILIES
 
 
 def flat(nested):

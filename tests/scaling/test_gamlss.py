@@ -8,10 +8,10 @@ from scipy import integrate, special, stats
 import opscale as ops
 from opscale.errors import ConvergenceWarning, DataWarning, ModelWarning, TailWarning
 from opscale.estimation.likelihood import Block, Likelihood
-from opscale.scaling.gamlss import GAMLSS
-from opscale.scaling.gamlss_family import EXCESSES
-from opscale.scaling.gamlss_likelihood import Response
-from opscale.scaling.residual_plots import simulated_quantiles, worm
+from opscale.scaling.gamlss.families import EXCESSES
+from opscale.scaling.gamlss.likelihood import Response
+from opscale.scaling.gamlss.model import GAMLSS
+from opscale.scaling.gamlss.plots import simulated_quantiles, worm
 from opscale.selection import ReportingBias
 
 U = 1e6

@@ -4,7 +4,7 @@ import pytest
 
 import opscale as ops
 from opscale.errors import DataWarning, IdentificationWarning, InferenceWarning
-from opscale.scaling.location_scale import LocationScale
+from opscale.scaling.location_scale.model import LocationScale
 from opscale.severity import fit, from_params
 
 

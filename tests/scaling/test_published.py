@@ -4,7 +4,7 @@ import pytest
 
 import opscale as ops
 from opscale.errors import SizeEffectWarning
-from opscale.scaling.given import given_design
+from opscale.scaling.from_coefficients import given_design
 
 LOSSES = pd.DataFrame(
     {

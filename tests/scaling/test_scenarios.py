@@ -5,8 +5,8 @@ from scipy import stats
 
 import opscale as ops
 from opscale.errors import IdentificationWarning, InferenceWarning, TailWarning
-from opscale.scaling.gamlss import GAMLSS
-from opscale.scaling.scenarios import proportional_frequency, scenario_points
+from opscale.scaling.gamlss.model import GAMLSS
+from opscale.scaling.return_levels import proportional_frequency, scenario_points
 
 CLIENTS = "Clients, Products and Business Practices"
 EXECUTION = "Execution, Delivery and Process Management"

@@ -9,7 +9,7 @@ from scipy import stats
 import opscale as ops
 from opscale.errors import DataWarning, DroppedRowsWarning, IdentificationWarning
 from opscale.regimes import MarkovRegimes
-from opscale.scaling.refitting import repeated
+from opscale.scaling.inference.refit import repeated
 
 HIGH = "regime[T.high]"
 REGIMES = MarkovRegimes(starts=5)

@@ -5,7 +5,7 @@ from scipy import stats
 
 import opscale as ops
 from opscale.errors import ConvergenceWarning
-from opscale.scaling.gamlss import GAMLSS
+from opscale.scaling.gamlss.model import GAMLSS
 
 FULL = "log(assets) + line + region"
 

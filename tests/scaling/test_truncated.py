@@ -5,8 +5,7 @@ from scipy import integrate, special, stats
 
 import opscale as ops
 from opscale.errors import IdentificationWarning, ModelWarning
-from opscale.scaling.truncated_likelihood import Form, Rows
-from opscale.scaling.truncated_reporting import log_seen
+from opscale.scaling.truncated.likelihood import Form, Rows, log_seen
 from opscale.severity.families import FAMILIES
 
 CELLS = "log(assets) + business_line + event_type"

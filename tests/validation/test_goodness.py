@@ -5,7 +5,7 @@ from scipy import special, stats
 
 import opscale as ops
 from opscale.errors import DataWarning
-from opscale.scaling.gamlss import GAMLSS
+from opscale.scaling.gamlss.model import GAMLSS
 from opscale.severity import edf_tests as edf
 from opscale.severity import fit, from_params, peaks_over_threshold
 from opscale.validation.goodness import goodness_of_fit

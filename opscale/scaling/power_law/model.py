@@ -2,30 +2,43 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from opscale._typing import Array
-from opscale.data.banks import bank_codes, with_covariates
+from opscale.data.banks import bank_codes, check_banks, with_covariates
 from opscale.data.checks import check_number, numbers, refuse_rows, require_columns
-from opscale.data.losses import thresholds_of, weights_of
-from opscale.errors import InputError, ModelWarning, check_choice, did_you_mean, listing, warn
+from opscale.data.losses import check_losses, thresholds_of, weights_of
+from opscale.errors import (
+    DroppedRowsWarning,
+    ExtrapolationWarning,
+    InferenceWarning,
+    InputError,
+    ModelWarning,
+    check_choice,
+    collect,
+    did_you_mean,
+    listing,
+    warn,
+)
 from opscale.estimation.autodiff import inverse_mills
 from opscale.estimation.covariance import choose_errors
 from opscale.estimation.design import Design, build_design, check_references
 from opscale.estimation.formula import parse
 from opscale.estimation.results import Coefficients
-from opscale.regimes.periods import REGIME
-from opscale.scaling import least_squares
-from opscale.scaling.limits import Limit, find_limits, read_shares, within
+from opscale.regimes.model import MarkovRegimes, RegimeFit
+from opscale.regimes.periods import REGIME, Labels
+from opscale.scaling.base import Matrices, ScalingFit
+from opscale.scaling.inference.refit import Refitter
 from opscale.scaling.model import Sample, ScalingModel
-from opscale.scaling.power_law_fit import PowerLawFit
-from opscale.scaling.published import PublishedFit, published
-from opscale.scaling.stages import (
+from opscale.scaling.power_law import least_squares
+from opscale.scaling.power_law.first_stage import (
+    Regimes,
+    StagedRefitter,
     StagedSample,
     find_regimes,
     first_stage,
@@ -33,13 +46,227 @@ from opscale.scaling.stages import (
     read_regimes,
     with_regime,
 )
+from opscale.scaling.power_law.winsorize import Limit, find_limits, read_shares, winsorised, within
+from opscale.scaling.target import Target, TargetLike
 from opscale.selection.heckman.diagnostics import (
     MILLS,
     check_exclusion,
     check_rho,
     sigma_and_rho,
+    verdict,
     with_mills,
 )
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class PowerLawFit(ScalingFit):
+    """A fitted `PowerLaw`, with the equation ``location`` and, under selection, ``selection``.
+
+    ``llf`` and ``nobs`` are those of the regression of the losses.
+
+    Attributes
+    ----------
+    rsquared : float
+        The share of the variance of the log losses that the coefficients explain. Under random
+        effects, the squared correlation of the log losses with their fitted values.
+    sigma, sigma_bank : float
+        The standard deviations of the error and of the bank effect, which is 0 when pooled.
+    pseudo_rsquared, rho : float
+        McFadden's R-squared of the probit, and the correlation of its error with a log loss's.
+        Both are NaN without selection.
+    regimes : RegimeFit or None
+        The regimes, unless there are none or they were given as labels.
+    """
+
+    model: PowerLaw
+    rsquared: float
+    sigma: float
+    sigma_bank: float
+    pseudo_rsquared: float = np.nan
+    rho: float = np.nan
+    regimes: RegimeFit | None = None
+    _standardised: Array
+    _selection: Design | None = None
+    _probit_rows: str = ""
+    _labels: Labels | None = None
+    _limits: tuple[Limit, ...] = ()
+
+    @property
+    def verdict(self) -> str | None:
+        """What the fit says of selection bias in plain words, or None without selection."""
+        return None if self._selection is None else verdict(self._coefficients, "location")
+
+    def refit_significant(self, level: float = 0.10, *, keep: Iterable[str] = ()) -> PowerLawFit:
+        """Refit once without the insignificant terms of the location: Simitzis's Model 3.
+
+        A level that loses its term joins the reference level. The intercept, the Mills term
+        and the probit stay.
+
+        Parameters
+        ----------
+        level : float, default 0.10
+            Terms whose p-value is above this are left out.
+        keep : sequence of str, optional
+            Terms that stay whatever their p-value, such as ``"log(assets)"``.
+
+        Returns
+        -------
+        PowerLawFit
+            Its ``model`` has the dropped terms in ``omit``, and can be fitted to other data.
+        """
+        check_number("level", level, 0, 1)
+        pvalues, design = self.pvalues["location"], self._designs["location"]
+        kept = [keep] if isinstance(keep, str) else list(keep)
+        for term in (term for term in kept if term not in pvalues):
+            raise InputError(
+                f"keep names {term!r}, which is not a term.{did_you_mean(term, pvalues.index)} "
+                f"The terms are {listing(pvalues.index, 30)}."
+            )
+        weak = [t for t in design.terms if pvalues[t] > level and t not in ("Intercept", *kept)]
+        # A collinear term must not come back in place of one that goes.
+        weak += [term for term, mix in design.aliased.items() if weak and np.any(mix)]
+        model = replace(self.model, omit=(*self.model.omit, *weak))
+        with collect(quiet=True) as doubts:
+            fit = model._fit(model._staged(self._losses, self._banks, self._limits))
+        with collect() as new:
+            if weak:
+                warn(
+                    InferenceWarning(
+                        "The terms were chosen for their significance on this same data, so the "
+                        "p-values and intervals flatter them. Report the full fit as well."
+                    )
+                )
+        dropped = [doubt for doubt in self.warnings if isinstance(doubt, DroppedRowsWarning)]
+        rest = [doubt for doubt in doubts if not isinstance(doubt, DroppedRowsWarning)]
+        return replace(fit, warnings=(*dropped, *rest, *new))
+
+    def _move(
+        self, amounts: Array, source: Matrices, target: Matrices, table: pd.DataFrame
+    ) -> Array:
+        # The Mills term is no part of the design, so it never enters the factor.
+        return amounts * np.exp(self._log_typical(target) - self._log_typical(source))
+
+    def _matrices(self, table: pd.DataFrame) -> Matrices:
+        return super()._matrices(winsorised(table, self._limits))
+
+    def _prepared(self, losses: pd.DataFrame, banks: pd.DataFrame | None) -> pd.DataFrame:
+        if self._labels is None or REGIME not in self._columns():
+            return super()._prepared(losses, banks)
+        table = check_losses(losses)
+        if REGIME not in table:
+            table = self._labels.assign(table)
+        elif table[REGIME].isna().any():  # unscaled rows that were appended to a scaled table
+            missing, regimes = (
+                table[REGIME].isna().to_numpy(),
+                table[REGIME].to_numpy(object).copy(),
+            )
+            regimes[missing] = self._labels.assign(table[missing])[REGIME].to_numpy(object)
+            table[REGIME] = regimes
+        banks = self._banks if banks is None else check_banks(banks)
+        return with_covariates(table, banks, self._columns())
+
+    def _target(self, target: TargetLike, table: pd.DataFrame) -> Target:
+        if self._labels is not None and hasattr(target, "keys") and REGIME in target:
+            target = _with_named_regime(target, self._labels.names)
+        where = super()._target(target, table)
+        for limit in self._limits:
+            moved = not limit.trim and limit.column in where.columns
+            if moved and not where.values[limit.column].between(limit.low, limit.high).all():
+                warn(
+                    ExtrapolationWarning(
+                        f"The target's {limit.column} is winsorised too, {limit}, so losses are "
+                        "scaled only as far as that limit. Refit without winsorising it."
+                    )
+                )
+        return where
+
+    def _regime_stage(self) -> Regimes:
+        """The specification if regimes are estimated with the fit, or else their fixed labels."""
+        estimated = isinstance(self.model.regimes, MarkovRegimes)
+        return self.model.regimes if estimated else self._labels
+
+    def _refitter(self) -> Refitter:
+        staged = self._selection is not None or isinstance(self.model.regimes, MarkovRegimes)
+        return StagedRefitter(self) if staged else super()._refitter()
+
+    def _draws(self, count: int, rng: np.random.Generator) -> list[Self]:
+        return [self._with_values(row) for row in self._of_location().draws(count, rng)]
+
+    def _interval(
+        self, logs: Callable[[Any], Array], level: float, name: str, index: pd.Index
+    ) -> pd.DataFrame:
+        fit = replace(self, _coefficients=self._of_location())
+        return ScalingFit._interval(fit, logs, level, name, index)
+
+    def _of_location(self) -> Coefficients:
+        """The coefficients without the probit's errors, which no scaled loss depends on."""
+        own = np.array([equation == "location" for equation, _ in self._coefficients.names])
+        covariance = np.where(np.outer(own, own), self._coefficients.covariance, 0.0)
+        return replace(self._coefficients, covariance=covariance)
+
+    def _residuals(self) -> Array:
+        return self._standardised
+
+    def _n_parameters(self) -> int:
+        return len(self.params["location"]) + 1 + (self.model.effects == "random")
+
+    def _title(self) -> str:
+        method = "Shih's weighted fit" if self.model.shih else "pooled least squares"
+        method = "random-effects GLS" if self.model.effects == "random" else method
+        stages = ["selection"] * (self._selection is not None)
+        stages += ["regimes"] * (self._labels is not None)
+        return f"Power law, {method}" + (f", with {' and '.join(stages)}" if stages else "")
+
+    def _facts(self) -> dict[str, Any]:
+        facts = super()._facts() | {"R-squared": self.rsquared, "Sigma": self.sigma}
+        if self.model.effects == "random":
+            facts["Sigma between banks"] = self.sigma_bank
+        if self._selection is not None:
+            facts["Formula, selection"] = self._selection.formula
+            facts |= {f"Reference {k}": str(v[0]) for k, v in self._selection.categories.items()}
+            facts["Rows of the probit"] = self._probit_rows
+            facts |= {"Pseudo R-squared": self.pseudo_rsquared, "Rho": self.rho}
+        for limit in self._limits:
+            facts[f"{'Trimmed' if limit.trim else 'Winsorised'} {limit.column}"] = str(limit)
+        if self._labels is not None:
+            facts |= {f"Regime {name}": runs for name, runs in self._labels.spells().items()}
+        return facts
+
+    def _notes(self) -> list[str]:
+        notes = []
+        if self.model.omit:
+            notes.append(f"Left out of the location: {listing(self.model.omit, 99)}.")
+        if self.model.shih:
+            notes.append(
+                f"The equation was divided by log({self.model.shih} / {self.model.size_unit:g}). "
+                "Shih's weights depend on that unit: restate size_unit whenever you restate the "
+                "sizes."
+            )
+        if self.verdict is not None:
+            notes.append(
+                f"{self.verdict} The verdict is about which banks have a loss in a period, not "
+                "about the threshold on each loss."
+            )
+        estimated = [f"the term {MILLS}"] * (self._selection is not None)
+        estimated += ["the regimes"] * isinstance(self.model.regimes, MarkovRegimes)
+        if estimated:
+            notes.append(
+                f"The standard errors take {' and '.join(estimated)} as known. bootstrap() "
+                "estimates every stage again."
+            )
+        return notes
+
+
+def _with_named_regime(target: Any, names: tuple[str, ...]) -> TargetLike:
+    """A target whose regime is named, if it was given by its number."""
+
+    def named(value: Any) -> Any:
+        number = isinstance(value, int | float | np.number) and str(value) not in names
+        return names[int(value)] if number and value in range(len(names)) else value
+
+    if isinstance(target, pd.DataFrame):
+        return target.assign(**{REGIME: target[REGIME].astype(object).map(named)})
+    return {**dict(target.items()), REGIME: named(target[REGIME])}
 
 
 @dataclass(frozen=True)
@@ -123,7 +350,7 @@ class PowerLaw(ScalingModel[PowerLawFit]):
         errors: Mapping[str, Any] | pd.Series | None = None,
         reference: Mapping[str, Any] | None = None,
         regimes: Any = None,
-    ) -> PublishedFit:
+    ) -> PowerLawFit:
         """A fit from a published table, which scales without the data behind it.
 
         Parameters
@@ -144,6 +371,8 @@ class PowerLaw(ScalingModel[PowerLawFit]):
         -------
         PublishedFit
         """
+        from opscale.scaling.power_law.published import published
+
         return published(PowerLaw, coefficients, errors, reference, regimes)
 
     def _formulas(self) -> dict[str, str]:

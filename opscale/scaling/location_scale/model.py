@@ -18,16 +18,18 @@ from opscale.errors import DataWarning, InputError, collect, listing, warn
 from opscale.estimation.covariance import choose_errors
 from opscale.estimation.results import Coefficients
 from opscale.scaling.base import Matrices, ScalingFit, with_new_amounts
-from opscale.scaling.location_scale_lines import (
+from opscale.scaling.location_scale.pooling import (
     ALL,
+    CIRCULAR,
     Pair,
+    Pooling,
     fit_all,
     fit_lines,
     lines_of,
+    pool,
     warn_of_fit,
     warn_of_pairs,
 )
-from opscale.scaling.location_scale_pooling import CIRCULAR, Pooling, pool
 from opscale.scaling.model import Sample, ScalingModel
 from opscale.severity.distributions.parametric import eta_of
 from opscale.severity.families import family_named

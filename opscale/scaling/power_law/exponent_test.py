@@ -19,8 +19,8 @@ from opscale.estimation.covariance import Errors
 from opscale.estimation.resampling import replicate, resampled_pvalue
 from opscale.estimation.results import Coefficients, Estimate, Result
 from opscale.estimation.summary import Summary, p_value, summarise
-from opscale.scaling import least_squares
-from opscale.scaling.descriptive import grouped
+from opscale.scaling.power_law import least_squares
+from opscale.scaling.tables import grouped
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -13,12 +13,12 @@ from opscale._typing import Array
 from opscale.errors import IdentificationWarning, InputError, collect, warn
 from opscale.estimation.results import Result, critical_value
 from opscale.estimation.summary import Summary, summarise
-from opscale.scaling.truncated_likelihood import Rows
+from opscale.scaling.truncated.likelihood import Rows
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from opscale.scaling.truncated_fit import TruncatedRegressionFit
+    from opscale.scaling.truncated.model import TruncatedRegressionFit
 
 _REACH = 50.0  # an end further than this from the estimate counts as no end
 

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from opscale.estimation.likelihood import Maximum
-from opscale.scaling.truncated_likelihood import (
+from opscale.scaling.truncated.likelihood import (
     CHI2_95,
     Form,
     Rows,

@@ -18,7 +18,7 @@ from opscale.estimation.covariance import choose_errors
 from opscale.estimation.results import Coefficients
 from opscale.scaling.base import Matrices, ScalingFit
 from opscale.scaling.model import Sample, ScalingModel
-from opscale.scaling.quantile_regression import regress
+from opscale.scaling.quantile.solver import regress
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

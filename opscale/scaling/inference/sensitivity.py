@@ -17,7 +17,7 @@ from opscale.errors import InferenceWarning, InputError, collect, listing, warn
 from opscale.estimation.resampling import run_all
 from opscale.estimation.results import Estimate, Result
 from opscale.estimation.summary import Summary, money, summarise
-from opscale.scaling.refitting import Refitter
+from opscale.scaling.inference.refit import Refitter
 from opscale.scaling.target import TargetLike
 
 if TYPE_CHECKING:

@@ -17,9 +17,8 @@ from opscale.estimation.results import Coefficients
 from opscale.estimation.summary import money
 from opscale.scaling.base import Matrices
 from opscale.scaling.distributional import Mix
-from opscale.scaling.gamlss import GAMLSS
-from opscale.scaling.gamlss_fit import GAMLSSFit
-from opscale.scaling.given import given_design, given_errors
+from opscale.scaling.from_coefficients import given_design, given_errors
+from opscale.scaling.gamlss.model import GAMLSS, GAMLSSFit
 from opscale.scaling.target import TargetLike
 
 

@@ -14,7 +14,7 @@ from opscale.data.checks import refuse_rows
 from opscale.data.losses import logs, thresholds_of, weights_of
 from opscale.errors import DataWarning, InputError, warn
 from opscale.estimation.likelihood import Block, Likelihood, Maximum
-from opscale.scaling.gamlss_family import TIE, Excess
+from opscale.scaling.gamlss.families import TIE, Excess
 
 
 @dataclass(frozen=True, eq=False)

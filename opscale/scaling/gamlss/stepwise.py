@@ -30,10 +30,9 @@ from opscale.estimation.formula import parse, quote
 from opscale.estimation.likelihood import Block, Maximum
 from opscale.estimation.results import Result
 from opscale.estimation.summary import Summary, summarise
-from opscale.scaling.gamlss import GAMLSS
-from opscale.scaling.gamlss_family import EXCESSES
-from opscale.scaling.gamlss_fit import GAMLSSFit
-from opscale.scaling.gamlss_likelihood import Response
+from opscale.scaling.gamlss.families import EXCESSES
+from opscale.scaling.gamlss.likelihood import Response
+from opscale.scaling.gamlss.model import GAMLSS, GAMLSSFit
 from opscale.scaling.model import Sample
 
 _STAGES = (("add", "scale"), ("add", "shape"), ("drop", "scale"), ("drop", "shape"))

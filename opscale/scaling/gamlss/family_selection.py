@@ -24,8 +24,8 @@ from opscale.errors import (
 from opscale.estimation.likelihood import Block
 from opscale.estimation.results import Result
 from opscale.estimation.summary import Summary, summarise
-from opscale.scaling.gamlss_family import EXCESSES, REGRESSION_FAMILIES
-from opscale.scaling.gamlss_likelihood import Response
+from opscale.scaling.gamlss.families import EXCESSES, REGRESSION_FAMILIES
+from opscale.scaling.gamlss.likelihood import Response
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -17,14 +17,14 @@ from opscale.estimation.formula import parse
 from opscale.estimation.results import Coefficients, Estimate
 from opscale.regimes.model import MarkovRegimes
 from opscale.regimes.periods import REGIME
-from opscale.scaling.given import GivenDesign, given_design, given_errors
-from opscale.scaling.power_law_fit import PowerLawFit
-from opscale.scaling.stages import find_regimes, read_regimes
+from opscale.scaling.from_coefficients import GivenDesign, given_design, given_errors
+from opscale.scaling.power_law.first_stage import find_regimes, read_regimes
+from opscale.scaling.power_law.model import PowerLawFit
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from opscale.scaling.power_law import PowerLaw
+    from opscale.scaling.power_law.model import PowerLaw
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

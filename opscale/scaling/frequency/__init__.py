@@ -1,0 +1,1 @@
+"""Count regression for the number of losses."""

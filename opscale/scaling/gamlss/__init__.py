@@ -1,0 +1,1 @@
+"""GAMLSS scaling (Gericke and Raubenheimer, 2020)."""

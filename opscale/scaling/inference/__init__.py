@@ -1,0 +1,1 @@
+"""Inference by refitting: the bootstrap over banks, and sensitivity."""

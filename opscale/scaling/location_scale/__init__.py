@@ -1,0 +1,1 @@
+"""Location-scale pooling (Giacometti and others)."""

@@ -1,0 +1,1 @@
+"""Power-law scaling by least squares (Simitzis, 2012)."""

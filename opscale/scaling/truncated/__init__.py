@@ -1,0 +1,1 @@
+"""Truncated regression, with a reporting curve."""
