@@ -12,7 +12,7 @@ from scipy import special, stats
 from opscale import severity
 from opscale.estimation.resampling import replicate
 from opscale.severity.edf_tests import STATISTICS
-from opscale.validation.goodness import goodness_of_fit
+from opscale.validation.gof import goodness_of_fit
 
 THRESHOLD, SIZE = 2000.0, 200
 TRUTHS = {

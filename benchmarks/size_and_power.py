@@ -16,7 +16,7 @@ from scipy import special
 import opscale as ops
 from opscale.estimation.resampling import run_all
 from opscale.validation import thesis_comparison
-from opscale.validation.distances import TITLES
+from opscale.validation.two_sample.statistics import TITLES
 
 ALPHA = 0.05
 REPORTING = (4e6, 0.8)

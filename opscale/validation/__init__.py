@@ -1,13 +1,12 @@
 """Scaled losses against internal ones, goodness of fit, and held-out banks."""
 
-from opscale.validation.cells import CellComparison, compare_cells
-from opscale.validation.classifier import SizeTest, size_test
-from opscale.validation.comparison import Comparison
-from opscale.validation.goodness import goodness_of_fit
-from opscale.validation.held_out import leaderboard
-from opscale.validation.ranking import Leaderboard
-from opscale.validation.thesis import ThesisComparison, thesis_comparison
-from opscale.validation.two_sample import compare
+from opscale.validation.classifier_test import SizeTest, size_test
+from opscale.validation.cross_validation import Leaderboard, leaderboard
+from opscale.validation.gof import goodness_of_fit
+from opscale.validation.simitzis import ThesisComparison, thesis_comparison
+from opscale.validation.two_sample.by_cell import CellComparison, compare_cells
+from opscale.validation.two_sample.compare import compare
+from opscale.validation.two_sample.results import Comparison
 
 __all__ = [
     "CellComparison",

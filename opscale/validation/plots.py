@@ -13,9 +13,9 @@ from opscale._typing import Array
 from opscale.estimation import plotting
 from opscale.estimation.plotting import BLUE, GREY, ORANGE, RED, money_axis, panels
 from opscale.estimation.summary import money
-from opscale.validation.pairing import NoOverlapError, Pair, Side, pair_up
-from opscale.validation.power import Experiment
 from opscale.validation.samples import Losses, choose_floor
+from opscale.validation.two_sample.matching import NoOverlapError, Pair, Side, pair_up
+from opscale.validation.two_sample.power import Experiment
 
 
 def comparison_plot(run: Experiment, unscaled: Losses | None, kind: str) -> Figure:

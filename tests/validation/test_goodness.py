@@ -8,7 +8,7 @@ from opscale.errors import DataWarning
 from opscale.scaling.gamlss.model import GAMLSS
 from opscale.severity import edf_tests as edf
 from opscale.severity import fit, from_params, peaks_over_threshold
-from opscale.validation.goodness import goodness_of_fit
+from opscale.validation.gof import goodness_of_fit
 
 X = from_params("lognormal", 2000, meanlog=8, sdlog=1.5).rvs(200, seed=0)
 

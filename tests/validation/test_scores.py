@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 from opscale.severity.sample import Sample
-from opscale.validation.scores import ranked_probability_score
+from opscale.validation.crps import ranked_probability_score
 
 
 def sample(amounts, thresholds=0.0, weights=1.0):

@@ -14,15 +14,19 @@ from opscale.data.losses import check_losses
 from opscale.errors import DataWarning, InputError, check_choice, collect, warn
 from opscale.estimation.resampling import resampled_pvalue
 from opscale.scaling.base import ScalingFit
-from opscale.validation.coefficients import Source, coefficient_noise, find_source, has_covariance
-from opscale.validation.comparison import Comparison
-from opscale.validation.distances import TITLES, distances
-from opscale.validation.leakage import tuned_method, warn_of_leakage
-from opscale.validation.null import simulate
-from opscale.validation.pairing import pair_up
-from opscale.validation.power import Experiment
 from opscale.validation.samples import Losses, cell_codes, choose_floor, matched_columns
-from opscale.validation.smooth import SmoothLaw
+from opscale.validation.two_sample.delta_method import (
+    Source,
+    coefficient_noise,
+    find_source,
+    has_covariance,
+)
+from opscale.validation.two_sample.leakage import tuned_method, warn_of_leakage
+from opscale.validation.two_sample.matching import pair_up
+from opscale.validation.two_sample.null_distribution import simulate
+from opscale.validation.two_sample.power import Experiment, SmoothLaw
+from opscale.validation.two_sample.results import Comparison
+from opscale.validation.two_sample.statistics import TITLES, distances
 
 _TOLERATED_UNMATCHED = 0.1
 

@@ -13,10 +13,10 @@ import pandas as pd
 from opscale.errors import check_choice
 from opscale.estimation.results import Result
 from opscale.estimation.summary import Summary, money, p_value, summarise
-from opscale.validation.distances import TITLES
-from opscale.validation.power import LARGEST_FACTOR, POWER, Experiment
-from opscale.validation.ratios import quantile_ratios
 from opscale.validation.samples import Losses
+from opscale.validation.two_sample.power import LARGEST_FACTOR, POWER, Experiment
+from opscale.validation.two_sample.quantile_ratios import quantile_ratios
+from opscale.validation.two_sample.statistics import TITLES
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -11,8 +11,8 @@ from scipy import stats
 from opscale._typing import Array
 from opscale.data.checks import check_number
 from opscale.errors import InputError
-from opscale.validation.null import Null
-from opscale.validation.pairing import Pair, Side
+from opscale.validation.two_sample.matching import Pair, Side
+from opscale.validation.two_sample.null_distribution import Null
 
 
 def checked_levels(levels: Sequence[float]) -> Array:

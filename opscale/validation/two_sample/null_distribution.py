@@ -15,8 +15,8 @@ from scipy import sparse
 from opscale._typing import Array, Seed
 from opscale.errors import InferenceWarning, warn
 from opscale.estimation.resampling import replicate
-from opscale.validation.distances import distances
-from opscale.validation.pairing import Pair, Side
+from opscale.validation.two_sample.matching import Pair, Side
+from opscale.validation.two_sample.statistics import distances
 
 Noise = Callable[[np.random.Generator, int], Array]
 _BLOCK = 200

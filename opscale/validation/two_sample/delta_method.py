@@ -13,9 +13,9 @@ from opscale.data.checks import numbers, refuse_rows
 from opscale.data.losses import logs
 from opscale.errors import InferenceWarning, InputError, collect, warn
 from opscale.scaling.base import ScalingFit
-from opscale.validation.null import Noise, studentised
-from opscale.validation.pairing import Pair
-from opscale.validation.smooth import SmoothLaw
+from opscale.validation.two_sample.matching import Pair
+from opscale.validation.two_sample.null_distribution import Noise, studentised
+from opscale.validation.two_sample.power import SmoothLaw
 
 _MOST_ROWS = 20_000
 _STEP = 1e-3  # of a standard error

@@ -13,9 +13,9 @@ from opscale.data.losses import weights_of
 from opscale.errors import DataWarning, InferenceWarning, InputError, collect, warn
 from opscale.estimation.results import Result
 from opscale.estimation.summary import Summary, money, p_value, summarise
-from opscale.validation.leakage import warn_of_leakage
 from opscale.validation.samples import SLACK
-from opscale.validation.two_sample import checked_tables
+from opscale.validation.two_sample.compare import checked_tables
+from opscale.validation.two_sample.leakage import warn_of_leakage
 
 _LEVELS = np.array([0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95, 0.99])
 _FEWEST = 4  # for a kurtosis, and for Lilliefors's table

@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from opscale._typing import Array
+from opscale._typing import Array, Seed
 from opscale.data.banks import bank_codes
+from opscale.data.checks import check_count
 from opscale.data.losses import logs, thresholds_of, weights_of
 from opscale.errors import InputError, collect
 from opscale.estimation.covariance import Errors
@@ -24,6 +25,50 @@ from opscale.scaling.power_law.model import PowerLawFit
 from opscale.scaling.truncated.likelihood import Rows
 from opscale.scaling.truncated.model import TruncatedRegressionFit
 from opscale.selection.heckman.diagnostics import MILLS
+from opscale.severity.edf_tests import edf_table, severity_table
+from opscale.severity.results import SeverityFit
+
+
+def goodness_of_fit(
+    fit: Any, replicates: int = 999, seed: Seed = 0, *, workers: int | None = None
+) -> pd.DataFrame:
+    """Test whether the losses could have come from a fitted distribution.
+
+    Samples are simulated from the fit, with each row's threshold and covariates, and each is
+    refitted, so the p-values allow for the estimation of the parameters.
+
+    Parameters
+    ----------
+    fit : SeverityFit, TailFit, or a fitted TruncatedRegression, GAMLSS or PowerLaw
+        The fit, which holds its losses.
+    replicates : int, default 999
+        The number of simulated samples.
+    seed : int, default 0
+        The result depends on it, and not on ``workers``.
+    workers : int, optional
+        The number of processes. By default joblib's, which is one.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Rows ``KS``, ``V``, ``AD``, ``ADup``, ``AD2``, ``AD2up`` and ``W2``; columns ``statistic``,
+        ``pvalue`` and its simulation error ``pvalue_se``. ``attrs["warnings"]`` keeps the text of
+        any warnings.
+
+    Notes
+    -----
+    A loss equal to its threshold would make ``AD`` and ``AD2`` infinite. For those two alone, such
+    losses are given half their joint share of the sample as their probability.
+    """
+    check_count("replicates", replicates)
+    with collect() as doubts:
+        if isinstance(fit, SeverityFit):
+            table = severity_table(fit, replicates, seed, workers)
+        else:
+            null = null_of(fit)
+            table = edf_table(null.logq, null.weights, null, replicates, seed, workers)
+    table.attrs["warnings"] = tuple(map(str, doubts))
+    return table
 
 
 def null_of(fit: Any) -> _DistributionNull | _PowerLawNull:

@@ -16,17 +16,23 @@ from opscale.estimation.resampling import seed_sequence
 from opscale.estimation.results import Result
 from opscale.estimation.summary import Summary, money, p_value, summarise
 from opscale.scaling.base import ScalingFit
-from opscale.validation.comparison import CONSISTENT, INCONSISTENT, UNDECIDED, Comparison, times
-from opscale.validation.distances import TITLES
-from opscale.validation.pairing import NoOverlapError, pair_up
 from opscale.validation.samples import choose_floor, matched_columns, named_columns
-from opscale.validation.two_sample import (
+from opscale.validation.two_sample.compare import (
     Data,
     Settings,
     checked_tables,
     run_test,
     warn_of_unmatched,
 )
+from opscale.validation.two_sample.matching import NoOverlapError, pair_up
+from opscale.validation.two_sample.results import (
+    CONSISTENT,
+    INCONSISTENT,
+    UNDECIDED,
+    Comparison,
+    times,
+)
+from opscale.validation.two_sample.statistics import TITLES
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -1,0 +1,1 @@
+"""Two-sample tests of scaled against internal losses."""
