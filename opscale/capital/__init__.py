@@ -1,14 +1,14 @@
 """The thin capital layer: from frequencies and severities to the annual loss and its capital."""
 
-from opscale.capital.annual import AnnualLoss, compound
+from opscale.capital.aggregate.annual_loss import AnnualLoss, compound
+from opscale.capital.aggregate.copula import Copula, Correlation, count_correlation
 from opscale.capital.basel import BaselIII, basel_iii, basic_indicator, standardised
-from opscale.capital.copula import Copula, Correlation, count_correlation
-from opscale.capital.frequency import FrequencyFit, fit_frequency
-from opscale.capital.intensity import Intensity, IntensityFit, fit_intensity
-from opscale.capital.matrix import calculate
-from opscale.capital.result import Capital
-from opscale.capital.scenarios import Scenario
-from opscale.capital.sources import SourceComparison, compare_sources
+from opscale.capital.cell_severity.scenario import Scenario
+from opscale.capital.comparison import SourceComparison, compare_sources
+from opscale.capital.frequency.fit import FrequencyFit, fit_frequency
+from opscale.capital.frequency.nhpp import Intensity, IntensityFit, fit_intensity
+from opscale.capital.lda import calculate
+from opscale.capital.results import Capital
 
 __all__ = [
     "AnnualLoss",

@@ -11,7 +11,7 @@ import pandas as pd
 
 from opscale._typing import Array
 from opscale.capital.cells import spelled
-from opscale.capital.window import Window
+from opscale.capital.exposure import Window
 from opscale.data.basel import BUSINESS_LINES
 from opscale.data.checks import check_number
 from opscale.data.losses import check_losses, thresholds_of

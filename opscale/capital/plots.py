@@ -27,9 +27,9 @@ from opscale.estimation.plotting import (
 from opscale.estimation.summary import money
 
 if TYPE_CHECKING:
-    from opscale.capital.annual import AnnualLoss
-    from opscale.capital.intensity import Intensity
-    from opscale.capital.result import Capital
+    from opscale.capital.aggregate.annual_loss import AnnualLoss
+    from opscale.capital.frequency.nhpp import Intensity
+    from opscale.capital.results import Capital
 
 _SHOWN_CELLS = 10
 

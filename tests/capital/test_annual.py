@@ -5,7 +5,8 @@ import pytest
 from scipy import integrate, optimize, stats
 
 import opscale as ops
-from opscale.capital import compound, simulation
+from opscale.capital import compound
+from opscale.capital.aggregate import monte_carlo as simulation
 from opscale.errors import TailWarning
 from opscale.severity import Empirical, from_params
 

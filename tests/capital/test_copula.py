@@ -5,7 +5,7 @@ from scipy import stats
 
 import opscale as ops
 from opscale.capital import Copula, Correlation, calculate, compound, count_correlation
-from opscale.capital.copula import nearest_correlation
+from opscale.capital.aggregate.copula import nearest_correlation
 from opscale.errors import DataWarning, ModelWarning
 from opscale.severity import Empirical
 

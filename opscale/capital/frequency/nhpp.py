@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import special
 
 from opscale._typing import Array
-from opscale.capital.window import PER_YEAR, Record
+from opscale.capital.exposure import PER_YEAR, Record
 from opscale.data.checks import check_number
 from opscale.errors import InputError, ModelWarning, check_choice, collect, warn
 from opscale.estimation.results import Result

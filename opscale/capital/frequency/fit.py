@@ -12,8 +12,8 @@ import pandas as pd
 from scipy import special
 
 from opscale._typing import Array, Seed
-from opscale.capital.counts import Count
-from opscale.capital.window import PER_YEAR, Record
+from opscale.capital.exposure import PER_YEAR, Record
+from opscale.capital.frequency.counts import Count
 from opscale.data.checks import check_count
 from opscale.errors import InferenceWarning, InputError, check_choice, collect, warn
 from opscale.estimation.resampling import resampled_pvalue, run_all, seed_sequence

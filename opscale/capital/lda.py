@@ -10,16 +10,16 @@ import numpy as np
 import pandas as pd
 
 from opscale._typing import Seed
-from opscale.capital.annual import check_level
+from opscale.capital.aggregate.annual_loss import check_level
+from opscale.capital.aggregate.copula import Copula, Link
+from opscale.capital.aggregate.portfolio import Portfolio
+from opscale.capital.aggregate.risk import Risk, warn_of_infinite_mean
+from opscale.capital.cell_severity.assign import Choice
+from opscale.capital.cell_severity.estimators import model_laws
+from opscale.capital.cell_severity.scenario import Scenario
 from opscale.capital.cells import name_of
-from opscale.capital.copula import Copula, Link
-from opscale.capital.plan import Plan, make_plan
-from opscale.capital.pooled import model_laws
-from opscale.capital.result import LEFT_OUT, Capital
-from opscale.capital.risk import Risk, warn_of_infinite_mean
-from opscale.capital.rules import Choice
-from opscale.capital.scenarios import Scenario
-from opscale.capital.totals import Portfolio
+from opscale.capital.inputs import Plan, make_plan
+from opscale.capital.results import LEFT_OUT, Capital
 from opscale.errors import InputError, ModelWarning, TailWarning, collect, listing, warn
 from opscale.estimation.resampling import seed_sequence
 from opscale.estimation.summary import money

@@ -12,13 +12,13 @@ import numpy as np
 import pandas as pd
 
 from opscale._typing import Array, Seed
+from opscale.capital.aggregate.portfolio import Portfolio
+from opscale.capital.aggregate.risk import Risk
+from opscale.capital.cell_severity.estimators import model_laws
 from opscale.capital.cells import Losses
-from opscale.capital.matrix import calculate
-from opscale.capital.plan import choose_columns
-from opscale.capital.pooled import model_laws
-from opscale.capital.result import Capital
-from opscale.capital.risk import Risk
-from opscale.capital.totals import Portfolio
+from opscale.capital.inputs import choose_columns
+from opscale.capital.lda import calculate
+from opscale.capital.results import Capital
 from opscale.data.checks import check_count, check_number
 from opscale.data.losses import check_losses
 from opscale.errors import (

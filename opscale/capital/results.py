@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from opscale._typing import Array
-from opscale.capital.annual import AnnualLoss
+from opscale.capital.aggregate.annual_loss import AnnualLoss
+from opscale.capital.aggregate.copula import Correlation
+from opscale.capital.aggregate.portfolio import Portfolio
 from opscale.capital.cells import Cells, name_of, spelled
-from opscale.capital.copula import Correlation
-from opscale.capital.totals import Portfolio
 from opscale.data.checks import check_number
 from opscale.errors import DataWarning, InputError, check_choice, did_you_mean, listing, warn
 from opscale.estimation.results import Result
@@ -22,7 +22,7 @@ from opscale.estimation.summary import Summary, money, summarise
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from opscale.capital.plan import Plan
+    from opscale.capital.inputs import Plan
 
 LEFT_OUT = "left out"
 

@@ -9,11 +9,11 @@ from functools import cached_property, partial
 import numpy as np
 
 from opscale._typing import Array, Seed
-from opscale.capital.annual import AnnualLoss, Comonotonic, Simulated, Transformed
-from opscale.capital.copula import Link
-from opscale.capital.fft import TOLERANCE
-from opscale.capital.risk import Risk
-from opscale.capital.simulation import simulate
+from opscale.capital.aggregate.annual_loss import AnnualLoss, Comonotonic, Simulated, Transformed
+from opscale.capital.aggregate.copula import Link
+from opscale.capital.aggregate.fft import TOLERANCE
+from opscale.capital.aggregate.monte_carlo import simulate
+from opscale.capital.aggregate.risk import Risk
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,6 +10,10 @@ import numpy as np
 import pandas as pd
 
 from opscale._typing import Array
+from opscale.capital.aggregate.copula import Copula, Link
+from opscale.capital.aggregate.risk import check_severity
+from opscale.capital.cell_severity.assign import Choice, Recipe
+from opscale.capital.cell_severity.scenario import SCENARIO_FAMILIES, Scenario
 from opscale.capital.cells import (
     WHOLE,
     Cells,
@@ -21,15 +25,11 @@ from opscale.capital.cells import (
     name_of,
     spelled,
 )
-from opscale.capital.copula import Copula, Link
-from opscale.capital.counts import Count
-from opscale.capital.frequency import FAMILIES as COUNT_FAMILIES
-from opscale.capital.frequency import FrequencyFit
-from opscale.capital.rates import Rate, counted_rates, given_rates
-from opscale.capital.risk import check_severity
-from opscale.capital.rules import Choice, Recipe
-from opscale.capital.scenarios import SCENARIO_FAMILIES, Scenario
-from opscale.capital.window import Record, Window
+from opscale.capital.exposure import Record, Window
+from opscale.capital.frequency.cell_rates import Rate, counted_rates, given_rates
+from opscale.capital.frequency.counts import Count
+from opscale.capital.frequency.fit import FAMILIES as COUNT_FAMILIES
+from opscale.capital.frequency.fit import FrequencyFit
 from opscale.data.banks import bank_names
 from opscale.data.basel import CATEGORIES
 from opscale.data.checks import check_count, check_number

@@ -9,18 +9,19 @@ from typing import Any
 
 import numpy as np
 
-from opscale.capital.cells import Cells, Losses, name_of
-from opscale.capital.empirical import (
+from opscale.capital.cell_severity.estimators import (
     LEAST_IN_TAIL,
     common_floor,
+    fitted,
     in_view,
     pareto_tail,
+    pooled_laws,
     share_above,
     smoothed,
     weighted_mixture,
 )
-from opscale.capital.pooled import fitted, pooled_laws
-from opscale.capital.scenarios import Scenario
+from opscale.capital.cell_severity.scenario import Scenario
+from opscale.capital.cells import Cells, Losses, name_of
 from opscale.errors import ExtrapolationWarning, InputError, TailWarning, collect, warn
 from opscale.estimation.summary import money
 from opscale.severity import Distribution, Splice

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from opscale._typing import Array, Seed
-from opscale.capital.risk import Risk
+from opscale.capital.aggregate.risk import Risk
 from opscale.data.checks import check_count
 from opscale.estimation.resampling import replicate
 

@@ -10,8 +10,8 @@ import numpy as np
 from scipy import fft
 
 from opscale._typing import Array
-from opscale.capital.counts import Count
-from opscale.capital.risk import Curve, Risk
+from opscale.capital.aggregate.risk import Curve, Risk
+from opscale.capital.frequency.counts import Count
 from opscale.errors import InputError
 
 TOLERANCE = 2e-5

@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from opscale.capital.cells import Key, by_cell
-from opscale.capital.counts import Count, as_count
-from opscale.capital.frequency import FrequencyFit, fit_record
-from opscale.capital.intensity import LEAST_LOSSES, fit_counts
-from opscale.capital.window import Record, Window
+from opscale.capital.exposure import Record, Window
+from opscale.capital.frequency.counts import Count, as_count
+from opscale.capital.frequency.fit import FrequencyFit, fit_record
+from opscale.capital.frequency.nhpp import LEAST_LOSSES, fit_counts
 from opscale.errors import InputError
 
 

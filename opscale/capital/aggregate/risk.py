@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from opscale._typing import Array
-from opscale.capital.counts import Count
+from opscale.capital.frequency.counts import Count
 from opscale.errors import InputError, TailWarning, warn
 from opscale.severity.distributions.base import limited_mean
 

@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from opscale._typing import Array
+from opscale.capital.aggregate.monte_carlo import counts_and_totals
+from opscale.capital.aggregate.risk import Risk
 from opscale.capital.cells import Cells, key_of, name_of
-from opscale.capital.risk import Risk
-from opscale.capital.simulation import counts_and_totals
-from opscale.capital.window import Record
+from opscale.capital.exposure import Record
 from opscale.data.checks import check_count, check_number
 from opscale.errors import (
     DataWarning,

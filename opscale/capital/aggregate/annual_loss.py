@@ -13,10 +13,10 @@ import pandas as pd
 from scipy import special
 
 from opscale._typing import Array, Seed
-from opscale.capital import fft
-from opscale.capital.counts import as_count
-from opscale.capital.risk import Risk, check_severity, warn_of_infinite_mean
-from opscale.capital.simulation import independent_years, simulate
+from opscale.capital.aggregate import fft
+from opscale.capital.aggregate.monte_carlo import independent_years, simulate
+from opscale.capital.aggregate.risk import Risk, check_severity, warn_of_infinite_mean
+from opscale.capital.frequency.counts import as_count
 from opscale.data.checks import check_number
 from opscale.errors import (
     ConvergenceWarning,

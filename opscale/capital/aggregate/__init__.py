@@ -1,0 +1,1 @@
+"""Compound distributions and their totals."""

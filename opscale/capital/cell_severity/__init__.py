@@ -1,0 +1,1 @@
+"""The severity of each cell."""

@@ -1,0 +1,1 @@
+"""The number of losses in a year."""
