@@ -9,6 +9,7 @@ from opscale.errors import InputError, OpscaleWarning
 if TYPE_CHECKING:
     from opscale import capital, data, errors, regimes, scaling, selection, severity, validation
     from opscale.data import join_banks, read_banks, read_losses, simulate_market
+    from opscale.persistence.fits import load_fit, save_fit
     from opscale.scaling import (
         GAMLSS,
         FrequencyScaling,
@@ -18,7 +19,6 @@ if TYPE_CHECKING:
         TruncatedRegression,
     )
     from opscale.scaling.transformer import ScalingTransformer
-    from opscale.study.storage import load_fit, save_fit
     from opscale.validation import compare
 
 __all__ = [
@@ -51,8 +51,8 @@ __all__ = [
 _PACKAGES = ("data", "scaling", "validation", "capital", "severity", "selection", "regimes")
 _MODULES = {
     "ScalingTransformer": "scaling.transformer",
-    "load_fit": "study.storage",
-    "save_fit": "study.storage",
+    "load_fit": "persistence.fits",
+    "save_fit": "persistence.fits",
 }
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 import opscale as ops
-from opscale.study.schema import checked
+from opscale.study.config import checked
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]

@@ -13,9 +13,9 @@ from opscale.errors import InputError, collect
 from opscale.estimation.formula import parse
 from opscale.scaling import FrequencyScaling, TruncatedRegression
 from opscale.scaling.distributional import DistributionalFit
+from opscale.study.config import Study
 from opscale.study.inputs import Inputs
-from opscale.study.methods import Defaults, needs_internal
-from opscale.study.schema import Study
+from opscale.study.registry import Defaults, needs_internal
 
 _OURS = {"enabled", "frequency_formula", "frequency_family"}
 _OF_SEVERITY = ("severity", "tail", "tail_threshold", "sparse", "replicates")

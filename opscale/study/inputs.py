@@ -15,7 +15,7 @@ from opscale.data.currency import refuse_different_currencies
 from opscale.data.readers import Reading, load_banks, load_losses, require_shared_used
 from opscale.errors import DataWarning, InputError, listing, warn
 from opscale.regimes import MarkovRegimes
-from opscale.study.schema import Preparation, Study
+from opscale.study.config import Preparation, Study
 
 
 @dataclass(frozen=True)

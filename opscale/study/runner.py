@@ -3,22 +3,52 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
 import pandas as pd
+from joblib import parallel_config
 
 from opscale import validation
 from opscale.data.losses import thresholds_of
 from opscale.errors import DataWarning, InputError, OpscaleWarning, collect, warn
 from opscale.scaling import TruncatedRegression
 from opscale.scaling.distributional import DistributionalFit
-from opscale.study import methods
-from opscale.study.backend import workers
+from opscale.study import registry
 from opscale.study.capital_stage import capital
+from opscale.study.config import Capital, Run, Study, Validation
 from opscale.study.inputs import Inputs, prepare
-from opscale.study.schema import Capital, Study, Validation
+
+
+@contextmanager
+def workers(run: Run) -> Iterator[None]:
+    """Send everything that goes through joblib to local processes or to a Dask cluster."""
+    if run.backend == "joblib":
+        if run.scheduler is not None:
+            raise InputError('run.scheduler needs run.backend = "dask".')
+        with parallel_config(n_jobs=run.workers or 1):
+            yield
+        return
+    try:
+        from distributed import Client, LocalCluster
+    except ImportError as error:
+        raise InputError('The Dask backend needs the dask extra: pip install ".[dask]".') from error
+    with ExitStack() as stack:
+        cluster = run.scheduler or stack.enter_context(
+            LocalCluster(
+                n_workers=run.workers,
+                threads_per_worker=1,
+                host="127.0.0.1",
+                dashboard_address="127.0.0.1:0",
+            )
+        )
+        try:
+            stack.enter_context(Client(cluster))
+        except (OSError, ValueError) as error:
+            raise InputError(f"Cannot reach the Dask scheduler at {cluster}: {error}") from error
+        with parallel_config(backend="dask"):
+            yield
 
 
 @dataclass
@@ -78,22 +108,22 @@ class _Runner:
 
     def run(self) -> Outcome:
         outcome, study = self.outcome, self.outcome.study
-        labels = methods.labels(study.methods)
+        labels = registry.labels(study.methods)
         with self.stage("data", "Reading the files"):
             inputs = outcome.inputs = prepare(study)
-            defaults = methods.Defaults.of(inputs.target, inputs.external)
+            defaults = registry.Defaults.of(inputs.target, inputs.external)
         for label, method in zip(labels, study.methods, strict=True):
             with self.stage(label, f"Fitting {label}"):
-                model = methods.build(method, defaults, inputs.external, inputs.banks)
+                model = registry.build(method, defaults, inputs.external, inputs.banks)
                 banks = inputs.peers() if getattr(model, "selection", None) else inputs.banks
                 fit = outcome.fits[label] = model.fit(inputs.external, banks)
-                if not methods.needs_internal(model) and fit._has_size():
+                if not registry.needs_internal(model) and fit._has_size():
                     size = defaults.size if defaults.size in fit._sizes() else None
                     outcome.elasticities[label] = fit.elasticity(size)
                     outcome.sizes[label] = fit._size_column(size)
                 if label == outcome.label:
                     outcome.scaled = self.scale(fit)
-        if not methods.needs_internal(outcome.fit.model):
+        if not registry.needs_internal(outcome.fit.model):
             self.uncertainty(outcome.sizes.get(outcome.label))
         self.validate(defaults)
         if study.capital.enabled:
@@ -109,7 +139,7 @@ class _Runner:
 
     def scale(self, fit: Any) -> pd.DataFrame:
         inputs = self.outcome.inputs
-        if methods.needs_internal(fit.model):
+        if registry.needs_internal(fit.model):
             if inputs.internal is None:
                 raise InputError("location-scale scales to the internal losses. Give --internal.")
             if not inputs.target.empty:
@@ -149,7 +179,7 @@ class _Runner:
             with self.stage("sensitivity", "Leaving out banks and losses", optional=True):
                 results["sensitivity"] = fit.sensitivity(where if has_law else None, column=size)
 
-    def validate(self, defaults: methods.Defaults) -> None:
+    def validate(self, defaults: registry.Defaults) -> None:
         outcome, wanted, inputs = self.outcome, self.outcome.study.validation, self.outcome.inputs
         seed, results = outcome.study.run.seed, outcome.results
         options: dict[str, Any] = wanted.model_dump(exclude={"by", "leaderboard"}) | {
@@ -172,7 +202,7 @@ class _Runner:
                         outcome.scaled, inputs.internal, by=wanted.by, **options
                     )
         models = {
-            k: f.model for k, f in outcome.fits.items() if not methods.needs_internal(f.model)
+            k: f.model for k, f in outcome.fits.items() if not registry.needs_internal(f.model)
         }
         if not wanted.leaderboard:
             outcome.missing["leaderboard"] = "It is switched off (--quick, or in the study file)."

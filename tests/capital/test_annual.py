@@ -6,7 +6,7 @@ from scipy import integrate, optimize, stats
 
 import opscale as ops
 from opscale.capital import compound
-from opscale.capital.aggregate import monte_carlo as simulation
+from opscale.capital.aggregate import monte_carlo
 from opscale.errors import TailWarning
 from opscale.severity import Empirical, from_params
 
@@ -140,7 +140,7 @@ def test_monte_carlo_ignores_the_unit_and_the_workers():
 
 
 def test_years_that_span_blocks_are_summed_whole(monkeypatch):
-    monkeypatch.setattr(simulation, "_BLOCK_LOSSES", 7)
+    monkeypatch.setattr(monte_carlo, "_BLOCK_LOSSES", 7)
     annual = compound(stats.binom(10, 1), Empirical([2.0]), "monte-carlo", years=100)
     assert annual.value_at_risk(0.001) == annual.value_at_risk(0.999) == 20
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import special
 
-from opscale.estimation import autodiff as jets
+from opscale.estimation import autodiff
 
 CASES = {
     "arithmetic": lambda a, b: (a * b - a) / (b + 3) + -np.square(a) + 1 / a,
@@ -11,13 +11,13 @@ CASES = {
     "special": lambda a, b: (
         special.gammaln(a * b) + special.log_ndtr(-9 * a) * special.log_expit(b)
     ),
-    "where": lambda a, b: jets.where(np.array([True, False, True]), a * a * b, np.exp(b)),
-    "differenced": lambda a, b: jets.differenced(special.gammainc, a + b, a * b),
+    "where": lambda a, b: autodiff.where(np.array([True, False, True]), a * a * b, np.exp(b)),
+    "differenced": lambda a, b: autodiff.differenced(special.gammainc, a + b, a * b),
 }
 
 
 def check(function, point):
-    jet, step = function(*jets.variables(point)), 1e-4
+    jet, step = function(*autodiff.variables(point)), 1e-4
     assert jet.value == pytest.approx(function(*point))
 
     def at(*moves):
@@ -46,10 +46,12 @@ def test_derivatives_equal_differences(name):
 def test_derivatives_pass_through_a_log_sum():
     nodes = np.linspace(-1, 2, 7)
     point = [np.array([[0.3], [1.1]]), np.array([[0.7], [0.2]])]
-    check(lambda a, b: jets.log_sum(-np.square(nodes - a) * np.exp(b)), point)
+    check(lambda a, b: autodiff.log_sum(-np.square(nodes - a) * np.exp(b)), point)
 
 
 def test_special_functions_hold_in_the_tails():
     x = np.geomspace(1e-3, 1e6, 50)
-    assert jets.trigamma(x) == pytest.approx(special.polygamma(1, x), rel=1e-12)
-    assert jets.inverse_mills(np.array([-1e4, 0.0, 40.0])) == pytest.approx([1e4, 0.79788456, 0])
+    assert autodiff.trigamma(x) == pytest.approx(special.polygamma(1, x), rel=1e-12)
+    assert autodiff.inverse_mills(np.array([-1e4, 0.0, 40.0])) == pytest.approx(
+        [1e4, 0.79788456, 0]
+    )

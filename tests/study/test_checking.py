@@ -6,7 +6,7 @@ import pytest
 
 import opscale as ops
 from opscale.data.quality import doubts
-from opscale.study.checking import check_file
+from opscale.study.cli.check import check_file
 
 pytestmark = pytest.mark.filterwarnings("error")
 FAULTY = """Loss events

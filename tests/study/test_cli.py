@@ -9,7 +9,7 @@ import pytest
 from python_calamine import CalamineWorkbook
 
 import opscale as ops
-from opscale.study.methods import METHODS
+from opscale.study.registry import METHODS
 
 SCALE = (
     "scale external.csv --banks banks.csv --threshold 1e6 --target assets=1e10 --quick --out out"

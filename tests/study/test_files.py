@@ -3,7 +3,7 @@ from pathlib import Path
 import pytest
 
 import opscale as ops
-from opscale.study.files import publish
+from opscale.persistence.atomic import publish
 
 
 @pytest.mark.parametrize("failing", range(5))

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import opscale as ops
-from opscale.study.encoding import decode, encode
+from opscale.persistence.codec import decode, encode
 
 FORMULA = "log(assets) + business_line"
 MODELS = {

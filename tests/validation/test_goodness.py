@@ -6,8 +6,7 @@ from scipy import special, stats
 import opscale as ops
 from opscale.errors import DataWarning
 from opscale.scaling.gamlss.model import GAMLSS
-from opscale.severity import edf_tests as edf
-from opscale.severity import fit, from_params, peaks_over_threshold
+from opscale.severity import edf_tests, fit, from_params, peaks_over_threshold
 from opscale.validation.gof import goodness_of_fit
 
 X = from_params("lognormal", 2000, meanlog=8, sdlog=1.5).rvs(200, seed=0)
@@ -27,21 +26,27 @@ def test_the_statistics_are_rs(reference, case):
 
 def test_the_statistics_are_scipys_and_the_integrals_that_define_them():
     u = np.sort(np.random.default_rng(0).random(30))
-    found = dict(zip(edf.STATISTICS, edf.statistics(np.log1p(-u), np.ones(30)), strict=True))
+    found = dict(
+        zip(edf_tests.STATISTICS, edf_tests.statistics(np.log1p(-u), np.ones(30)), strict=True)
+    )
     assert found["KS"] == pytest.approx(np.sqrt(30) * stats.kstest(u, "uniform").statistic)
     assert found["W2"] == pytest.approx(stats.cramervonmises(u, "uniform").statistic)
     weights, grid = np.linspace(1, 3, 30), (np.arange(200_000) + 0.5) / 200_000
     gaps = np.r_[0, np.cumsum(weights) / weights.sum()][np.searchsorted(u, grid)] - grid
     n = weights.sum() ** 2 / (weights**2).sum()
     expected = [n * np.mean(gaps**2 / w) for w in (grid * (1 - grid), (1 - grid) ** 2, 1)]
-    assert edf.statistics(np.log1p(-u), weights)[4:] == pytest.approx(expected, rel=1e-3)
+    assert edf_tests.statistics(np.log1p(-u), weights)[4:] == pytest.approx(expected, rel=1e-3)
 
 
 def test_adup_keeps_its_floor_and_its_ties_are_broken():
     u = (np.arange(25) + 0.5) / 25 * 0.99
     samples = [np.log1p(-u * shrink) for shrink in (1, 0.9)]
-    assert [edf.statistics(logq, np.ones(25))[3] for logq in samples] == [5, 5]
-    assert edf._evidence(samples[0], np.ones(25))[3] < edf._evidence(samples[1], np.ones(25))[3] < 5
+    assert [edf_tests.statistics(logq, np.ones(25))[3] for logq in samples] == [5, 5]
+    assert (
+        edf_tests._evidence(samples[0], np.ones(25))[3]
+        < edf_tests._evidence(samples[1], np.ones(25))[3]
+        < 5
+    )
 
 
 def test_ties_at_the_threshold_are_placed_at_half_their_share():
@@ -58,17 +63,17 @@ def test_ties_at_the_threshold_are_placed_at_half_their_share():
 def test_refitting_gives_the_known_null_of_the_normal_with_estimated_parameters():
     # The 10% point of AD2 is 0.631 when both parameters are estimated, and 1.93 when neither is.
     found = fit(X[:100], "lognormal")
-    refit = lambda logq, weights, rng: edf._refit(  # noqa: E731
+    refit = lambda logq, weights, rng: edf_tests._refit(  # noqa: E731
         found._family, "ml", found._eta, np.zeros(100), logq, weights, rng
     )
     rng = np.random.default_rng(0)
-    draws = np.array([edf._null_statistics(refit, np.ones(100), rng)[4] for _ in range(400)])
+    draws = np.array([edf_tests._null_statistics(refit, np.ones(100), rng)[4] for _ in range(400)])
     assert np.mean(draws > 0.631) == pytest.approx(0.10, abs=0.04)
 
 
 def test_simulated_weights_follow_the_amounts_and_leave_the_law_uniform():
     weights, seen = 1 / special.expit(np.linspace(-2, 3, 20_000)), []
-    edf._null_statistics(lambda *args: seen.extend(args), weights, np.random.default_rng(0))
+    edf_tests._null_statistics(lambda *args: seen.extend(args), weights, np.random.default_rng(0))
     u, drawn = -np.expm1(seen[0]), seen[1]
     assert u.mean() > 0.6
     assert np.average(u, weights=drawn) == pytest.approx(0.5, abs=0.01)

@@ -5,9 +5,8 @@ from __future__ import annotations
 from pathlib import Path
 
 from opscale.data import simulate_market
-from opscale.study.schema import VERSION, Study, checked
-from opscale.study.spreadsheets import as_csv
-from opscale.study.study_file import anchored
+from opscale.study.config import VERSION, Study, anchored, checked
+from opscale.study.report.tables import as_csv
 
 
 def demo_study(folder: Path, seed: int) -> tuple[Study, dict[str, bytes]]:

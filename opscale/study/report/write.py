@@ -7,13 +7,12 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from opscale.errors import InputError
-from opscale.study import record, report, spreadsheets
-from opscale.study.files import publish
+from opscale.persistence.atomic import publish
+from opscale.persistence.fits import fit_as_json
+from opscale.study.config import Study, as_toml, input_files, is_untouched
+from opscale.study.report import html, results_json
+from opscale.study.report.tables import as_csv, as_workbook, dropped_rows, tables
 from opscale.study.runner import Outcome
-from opscale.study.schema import Study
-from opscale.study.storage import fit_as_json
-from opscale.study.study_file import as_toml, input_files, is_untouched
-from opscale.study.tables import dropped_rows, tables
 
 STUDY, DROPPED = "study.toml", "dropped.csv"
 _NAMES = ("scaled.csv", "results.json", "report.html", "tables.xlsx", "fit.json", STUDY, DROPPED)
@@ -52,17 +51,19 @@ def write(
     home = Path(outcome.study.external.file).parent if inputs else folder
     found = tables(outcome)
     files = {
-        "report.html": report.as_html(outcome, found),
-        "scaled.csv": spreadsheets.as_csv(outcome.scaled),
-        "tables.xlsx": spreadsheets.as_workbook(found),
+        "report.html": html.as_html(outcome, found),
+        "scaled.csv": as_csv(outcome.scaled),
+        "tables.xlsx": as_workbook(found),
         "fit.json": fit_as_json(outcome.fit),
     }
     if (dropped := dropped_rows(outcome)) is not None:
-        files[DROPPED] = spreadsheets.as_csv(dropped)
+        files[DROPPED] = as_csv(dropped)
     if not _same(source, folder / STUDY):
         files[STUDY] = as_toml(outcome.study, home)
     files |= inputs or {}
-    files["results.json"] = record.as_json(outcome, found, home, {*files, "results.json", STUDY})
+    files["results.json"] = results_json.as_json(
+        outcome, found, home, {*files, "results.json", STUDY}
+    )
     publish(folder, files, [DROPPED] if DROPPED not in files and _wrote(folder, DROPPED) else [])
     return list(files)
 

@@ -13,7 +13,7 @@ from opscale import scaling
 from opscale.data.basel import CATEGORIES
 from opscale.errors import InputError, check_choice, did_you_mean, listing
 from opscale.estimation.formula import quote
-from opscale.study.schema import Method
+from opscale.study.config import Method
 
 
 @dataclass(frozen=True)

@@ -10,9 +10,9 @@ from typing import Any
 from opscale._version import __version__
 from opscale.errors import InputError
 from opscale.estimation.results import Result
-from opscale.study.encoding import decode, encode
-from opscale.study.files import publish
-from opscale.study.stored_classes import CLASSES
+from opscale.persistence.atomic import publish
+from opscale.persistence.codec import decode, encode
+from opscale.persistence.stored_classes import CLASSES
 
 FORMAT, VERSION = "opscale-fit", 1
 

@@ -16,9 +16,9 @@ import numpy as np
 import pandas as pd
 
 from opscale._version import __version__
-from opscale.study.answer import answer
+from opscale.study.config import as_document, input_files
+from opscale.study.report.conclusions import answer
 from opscale.study.runner import Outcome
-from opscale.study.study_file import as_document, input_files
 
 FORMAT, VERSION = "opscale-results", 1
 _LIBRARIES = (

@@ -77,8 +77,8 @@ def demo(
     seed: Annotated[int, typer.Option(help="Another seed simulates another market.", min=0)] = 0,
 ) -> None:
     """Run a whole study on a simulated market, where the truth is known."""
-    from opscale.study.console import execute
-    from opscale.study.demo import demo_study
+    from opscale.study.cli.console import execute
+    from opscale.study.cli.demo import demo_study
 
     with tempfile.TemporaryDirectory() as scratch:
         study, files = demo_study(Path(scratch), seed)
@@ -138,8 +138,8 @@ def scale(
 ) -> None:
     """Scale external losses to a target bank, test them, and find its capital."""
     flags = SimpleNamespace(**locals())
-    from opscale.study.console import execute
-    from opscale.study.flags import study_of
+    from opscale.study.cli.console import execute
+    from opscale.study.cli.flags import study_of
 
     execute(study_of(flags), out)
 
@@ -152,10 +152,10 @@ def run(
     ] = None,
 ) -> None:
     """Run a study file."""
-    from opscale.study.study_file import read_study
+    from opscale.study.config import read_study
 
     wanted = read_study(study)
-    from opscale.study.console import execute
+    from opscale.study.cli.console import execute
 
     execute(wanted, out or Path(wanted.out), study)
 
@@ -184,8 +184,8 @@ def check(
 ) -> None:
     """Show how a file is read, and what is doubtful in it."""
     given = SimpleNamespace(**locals())
-    from opscale.study import flags
-    from opscale.study.checking import check_file
+    from opscale.study.cli import flags
+    from opscale.study.cli.check import check_file
 
     found = check_file(
         file,

@@ -8,11 +8,11 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from opscale.estimation.summary import formatted
-from opscale.study.answer import answer
-from opscale.study.output import check_folder, write
+from opscale.study.config import Study
+from opscale.study.report.conclusions import answer
+from opscale.study.report.tables import methods_table
+from opscale.study.report.write import check_folder, write
 from opscale.study.runner import run_study
-from opscale.study.schema import Study
-from opscale.study.tables import methods_table
 
 
 def _paragraph(text: str) -> str:

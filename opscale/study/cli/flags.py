@@ -9,8 +9,7 @@ from types import SimpleNamespace
 from typing import Any
 
 from opscale.errors import InputError
-from opscale.study.schema import VERSION, Study, checked
-from opscale.study.study_file import anchored
+from opscale.study.config import VERSION, Study, anchored, checked
 
 
 def pairs(flag: str, items: Iterable[str] | None, example: str) -> list[tuple[str, str]]:

@@ -1,0 +1,1 @@
+"""What a study writes: the report, the tables and results.json."""
