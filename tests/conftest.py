@@ -55,3 +55,8 @@ def wisconsin(shared):
 def market():
     """A small simulated market. It is shared, so no test may change its tables."""
     return ops.simulate_market(1, n_banks=60, n_years=8, n_losses=1500)
+
+
+@pytest.fixture(scope="session")
+def tiny():
+    return ops.simulate_market(2, n_banks=30, n_years=6, n_losses=700, n_internal=80)

@@ -3,13 +3,7 @@ from types import SimpleNamespace
 
 import pytest
 
-import opscale as ops
 from opscale.study.cli import main
-
-
-@pytest.fixture(scope="session")
-def tiny():
-    return ops.simulate_market(2, n_banks=30, n_years=6, n_losses=700, n_internal=80)
 
 
 @pytest.fixture
