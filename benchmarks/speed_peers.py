@@ -15,7 +15,7 @@ from scipy import stats
 
 import opscale as ops
 from opscale.estimation.resampling import seed_sequence
-from opscale.scaling.inference.refit import Units, repeated
+from opscale.scaling.inference.refit import Clusters, repeated
 from opscale.severity import stable
 
 TERMS = [f"x{i}" for i in range(20)]
@@ -230,7 +230,7 @@ def bootstrap():
     losses = ops.simulate_market(0, n_losses=10_000).external
     model = ops.TruncatedRegression(CELLS, family="lognormal", reporting=False)
     ours, drawn = best(lambda: model.fit(losses).bootstrap(200, seed=0))
-    units = Units.of(losses)
+    units = Clusters.of(losses)
     streams = map(np.random.default_rng, seed_sequence(0).spawn(200))
     draws = [repeated(losses, units.of_losses, units.draw(rng))[0] for rng in streams]
     formula = f"log(amount) ~ {CELLS}".replace("log", "np.log")

@@ -163,7 +163,7 @@ def basel_iii(
     component, bucket = float(above @ np.diff(_RATES, prepend=0)), int((above > 0).sum())
     if isinstance(losses, pd.DataFrame) != (window is not None):
         raise InputError("A table of losses and a window go together, as in window=(2015, 2024).")
-    with collect() as doubts:
+    with collect() as caught:
         if isinstance(losses, pd.DataFrame):
             mean = _mean_annual_loss(check_losses(losses), Window.of(window), euro)
         elif losses is not None:
@@ -178,7 +178,7 @@ def basel_iii(
         loss_component=loss_component,
         multiplier=multiplier,
         bucket=bucket,
-        warnings=tuple(doubts),
+        warnings=tuple(caught),
     )
 
 

@@ -35,7 +35,7 @@ from opscale.estimation.resampling import draw_counts, replicate, seed_sequence
 from opscale.estimation.results import Result
 from opscale.estimation.summary import Summary, money, summarise
 from opscale.scaling.base import ScalingFit
-from opscale.scaling.inference.refit import Refitter, Units
+from opscale.scaling.inference.refit import Clusters, Refitter
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -160,7 +160,7 @@ def compare_sources(
         check_choice("An option", name, sorted(known))
     internal = None if internal is None else check_losses(internal)
     external, (point_seed, draw_seed) = check_losses(external), seed_sequence(seed).spawn(2)
-    with collect() as doubts:
+    with collect() as caught:
         scaling = _Scaling(internal, external, fit, target, banks)
         tables = {"scaled": scaling.scale(fit, internal), "unscaled": external, "internal": None}
         options |= {"seed": point_seed, "workers": workers}
@@ -182,7 +182,7 @@ def compare_sources(
         draws=draws,
         level=results["scaled"].level,
         confidence=confidence,
-        warnings=tuple(doubts),
+        warnings=tuple(caught),
     )
 
 
@@ -273,14 +273,14 @@ class _Replicate:
     scaling: _Scaling
     results: dict[str, Capital]
     refitter: Refitter | None
-    units: Units
+    units: Clusters
     places: Array | None
     laws: Mapping[int, Callable[[Any], Any]]
 
     @classmethod
     def of(cls, scaling: _Scaling, results: dict[str, Capital], severity: Any) -> _Replicate:
         """Match the external losses' banks with those that the scaling was fitted to."""
-        fit, units, places = scaling.fit, Units.of(scaling.external), None
+        fit, units, places = scaling.fit, Clusters.of(scaling.external), None
         refitter = fit._refitter() if len(fit._losses) else None
         if refitter is None:
             warn(

@@ -105,7 +105,7 @@ def calculate(
     level, modelled = check_level(level), isinstance(severity, str) and severity == "model"
     if not modelled and (fit is not None or target is not None):
         raise InputError('fit and target belong to severity="model". Set that, or leave them out.')
-    with collect() as doubts:
+    with collect() as caught:
         plan = make_plan(
             internal,
             scaled,
@@ -129,7 +129,7 @@ def calculate(
         choices = recipe.choices(plan.active, plan.own, plan.other, model)
         result = _capital(plan, choices, level, seed_sequence(seed), workers)
         _doubt(result)
-    return replace(result, warnings=tuple(doubts))
+    return replace(result, warnings=tuple(caught))
 
 
 def _capital(

@@ -20,7 +20,7 @@ FEW_BANKS = 30
 
 
 @dataclass(frozen=True)
-class Errors:
+class CovarianceSpec:
     """How a fit's standard errors are computed. ``clusters`` numbers each row's bank."""
 
     kind: str
@@ -57,7 +57,7 @@ class Errors:
         return back @ covariance @ back.T
 
 
-def choose_errors(table: pd.DataFrame, requested: str | None) -> Errors:
+def choose_covariance(table: pd.DataFrame, requested: str | None) -> CovarianceSpec:
     """Clustered where there are banks, else sandwich where there are weights, else classical."""
     unclustered = "sandwich" if np.ptp(weights_of(table)) > 0 else "classical"
     if requested == "classical" and unclustered == "sandwich":
@@ -68,8 +68,8 @@ def choose_errors(table: pd.DataFrame, requested: str | None) -> Errors:
             )
         )
     if requested in ("classical", "sandwich") or (requested is None and "bank" not in table):
-        return Errors(requested or unclustered)
-    errors = Errors("clustered", bank_codes(table) if "bank" in table else None)
+        return CovarianceSpec(requested or unclustered)
+    errors = CovarianceSpec("clustered", bank_codes(table) if "bank" in table else None)
     if errors.n_banks < 2:
         if requested:
             raise InputError(
@@ -82,7 +82,7 @@ def choose_errors(table: pd.DataFrame, requested: str | None) -> Errors:
                 "They say nothing about other banks; add those, or set cov= to accept this."
             )
         )
-        return Errors(unclustered)
+        return CovarianceSpec(unclustered)
     if errors.n_banks < FEW_BANKS:
         warn(
             InferenceWarning(

@@ -196,6 +196,11 @@ class RegressionFit(Result):
     _coefficients: Coefficients
 
     @property
+    def coefficients(self) -> Coefficients:
+        """The estimates with their covariance and degrees of freedom, for the delta method."""
+        return self._coefficients
+
+    @property
     def params(self) -> pd.Series:
         """The estimates, indexed by ``(equation, term)``."""
         return pd.Series(
@@ -210,7 +215,7 @@ class RegressionFit(Result):
     @property
     def pvalues(self) -> pd.Series:
         """Two-sided p-values against zero."""
-        return self._table()["pvalue"]
+        return self.coef_table()["pvalue"]
 
     @property
     def aic(self) -> float:
@@ -241,24 +246,26 @@ class RegressionFit(Result):
             Columns ``lower`` and ``upper``, from Student's t with one degree of freedom
             fewer than there are banks when errors are clustered.
         """
-        return self._table(level)[["lower", "upper"]]
+        return self.coef_table(level)[["lower", "upper"]]
 
     def summary(self) -> Summary:
         """The fit as text, which a notebook shows as tables."""
-        table = self._table().rename(columns={"lower": "2.5%", "upper": "97.5%"})
+        table = self.coef_table().rename(columns={"lower": "2.5%", "upper": "97.5%"})
         tables = {name: table.loc[name] for name in table.index.unique("equation")}
         return summarise(
-            self._title(), self._facts(), tables | self._tables(), self._notes(), self.warnings
+            self.title, self._facts(), tables | self._tables(), self._notes(), self.warnings
         )
 
     @abstractmethod
     def plot(self) -> Figure:
         """Diagnostic plots."""
 
+    @property
     @abstractmethod
-    def _title(self) -> str: ...
+    def title(self) -> str:
+        """The method's name, which heads its summary."""
 
-    def _pass_on_doubts(self) -> None:
+    def repeat_warnings(self) -> None:
         """Repeat the warnings that put in doubt whatever is computed from this fit."""
         for warning in self.warnings:
             if isinstance(warning, ConvergenceWarning) or (
@@ -270,7 +277,14 @@ class RegressionFit(Result):
     def _linear(self, gradient: Array, level: float) -> Estimate:
         return self._coefficients.linear(gradient, level)
 
-    def _table(self, level: float = 0.95) -> pd.DataFrame:
+    def coef_table(self, level: float = 0.95) -> pd.DataFrame:
+        """Each estimate with its standard error, p-value and confidence interval.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The coverage of the intervals.
+        """
         return self._coefficients.table(level, self._linear)
 
     def _n_parameters(self) -> int:

@@ -6,7 +6,7 @@ from opscale.regimes.lr_test import RegimeTest
 from opscale.regimes.model import MarkovRegimes, RegimeFit
 from opscale.regimes.periods import Labels
 from opscale.regimes.prior import Prior
-from opscale.scaling.frequency.model import FrequencyFit, FrequencyScaling
+from opscale.scaling.frequency.model import FrequencyScaling, FrequencyScalingFit
 from opscale.scaling.from_coefficients import GivenDesign
 from opscale.scaling.gamlss.family_selection import FamilyChoice
 from opscale.scaling.gamlss.given import GivenGAMLSSFit
@@ -51,7 +51,7 @@ CLASSES: dict[str, type] = {
     "regimes.RegimeTest": RegimeTest,
     "scaling.Bootstrap": Bootstrap,
     "scaling.FamilyChoice": FamilyChoice,
-    "scaling.FrequencyFit": FrequencyFit,
+    "scaling.FrequencyFit": FrequencyScalingFit,
     "scaling.FrequencyScaling": FrequencyScaling,
     "scaling.GAMLSS": GAMLSS,
     "scaling.GAMLSSFit": GAMLSSFit,

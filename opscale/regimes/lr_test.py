@@ -85,7 +85,7 @@ def single_regime_test(
     # The observed series takes the very path of the simulated ones, without Newton's finish.
     observed = float(_gains(model, values[:, None])[0])
     pvalue, error = resampled_pvalue(observed, gains)
-    with collect() as doubts:
+    with collect() as caught:
         if len(gains) < replicates:
             warn(
                 InferenceWarning(
@@ -98,5 +98,5 @@ def single_regime_test(
         pvalue=pvalue,
         pvalue_error=error,
         replicates=len(gains),
-        warnings=tuple(doubts),
+        warnings=tuple(caught),
     )

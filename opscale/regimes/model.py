@@ -180,7 +180,7 @@ class RegimeFit(RegressionFit):
             },
             list(self.names),
         )
-        return summarise(self._title(), self._facts(), tables, (), self.warnings)
+        return summarise(self.title, self._facts(), tables, (), self.warnings)
 
     def plot(self) -> Figure:
         """The series with the high regime shaded, above each regime's smoothed chance."""
@@ -197,7 +197,7 @@ class RegimeFit(RegressionFit):
         top.step(at, self.means[labels], where="mid", color=RED, lw=1, label="Mean of the regime")
         name = _SERIES.get(self.series.name, self.series.name)
         top.set(ylabel=literal(name))
-        figure.suptitle(self._title())
+        figure.suptitle(self.title)
         others = [colour for colour in COLOURS if colour != ORANGE]
         for i, name in list(enumerate(self.names))[len(self.names) == 2 :]:
             colour = ORANGE if name == "high" else others[i % len(others)]
@@ -220,7 +220,9 @@ class RegimeFit(RegressionFit):
     def _labels(self) -> Labels:
         return Labels.of(self.series.index, self.labels, self.names)
 
-    def _title(self) -> str:
+    @property
+    def title(self) -> str:
+        """The method's name, which heads its summary."""
         return f"Markov switching, {len(self.names)} regimes"
 
     def _n_parameters(self) -> int:
@@ -304,19 +306,19 @@ class MarkovRegimes:
         -------
         RegimeFit
         """
-        with collect() as doubts:
+        with collect() as caught:
             if isinstance(series, pd.DataFrame):
                 series = self._series_of(series, None)
             elif self.per or self.average:
                 raise InputError("per and average turn losses into a series. Pass the loss table.")
             fit = self._fit(as_series(series))
-        return replace(fit, warnings=tuple(doubts))
+        return replace(fit, warnings=tuple(caught))
 
     def _on_panel(self, losses: pd.DataFrame, banks: pd.DataFrame | None) -> RegimeFit:
         """Find the regimes of some losses, for every period of a bank table too."""
-        with collect() as doubts:
+        with collect() as caught:
             fit = self._fit(self._series_of(losses, banks))
-        return replace(fit, warnings=tuple(doubts))
+        return replace(fit, warnings=tuple(caught))
 
     def _series_of(self, losses: pd.DataFrame, banks: pd.DataFrame | None) -> pd.Series:
         quarterly = banks is not None and "quarter" in banks

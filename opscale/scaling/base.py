@@ -282,7 +282,7 @@ class ScalingFit(RegressionFit):
                     f"Every fitted loss has the same {name}, so its effect is unknown and nothing "
                     "can be scaled by it. Fit the model to unscaled losses of several banks."
                 )
-        self._pass_on_doubts()
+        self.repeat_warnings()
         where.warn_if_outside(self._losses, self._designs.values())
         return where
 

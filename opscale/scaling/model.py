@@ -59,12 +59,12 @@ class ScalingModel(Model, ABC, Generic[Fit]):
         ScalingFit
             A separate, immutable fit.
         """
-        with collect() as doubts:
+        with collect() as caught:
             banks = None if banks is None else check_banks(banks)
             fit = self._fit(self._sample(check_losses(losses), banks))
             if fit.cov_type != "classical":
                 warn_of_thin_levels(fit._losses, fit._designs.values())
-        return replace(fit, warnings=tuple(doubts))
+        return replace(fit, warnings=tuple(caught))
 
     def _sample(self, table: pd.DataFrame, banks: pd.DataFrame | None) -> Sample:
         table = with_covariates(table, banks, self._columns())

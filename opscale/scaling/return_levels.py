@@ -126,7 +126,7 @@ def uncertain_law(
         threshold = threshold or fit._lowest
     elif threshold is None:
         threshold = float(thresholds_of(fit._losses).min())
-    fit._pass_on_doubts()
+    fit.repeat_warnings()
     law_of = fit._law_of({} if target is None else target, threshold, mix)
     largest = fit._losses["amount"].max() if fit.nobs else np.inf
     known = UncertainLaw(law_of(fit), threshold, level, largest)
@@ -388,7 +388,7 @@ def scenario_points(
     frequency = check_number("frequency", frequency, 0)
     if check_number("share_below", share_below, 0, 1, closed=True) == 1:
         raise InputError("share_below must be below 1, or no loss reaches the threshold.")
-    with collect() as doubts:
+    with collect() as caught:
         law = uncertain_law(fit, target, threshold, mix, level, bootstrap)
         if share_below and not law.threshold:
             raise InputError("No loss is below a threshold of 0. Give threshold= with share_below.")
@@ -421,7 +421,7 @@ def scenario_points(
                 )
             )
         law.warn_if_beyond_data(table["loss"])
-    return replace(points, warnings=tuple(doubts))
+    return replace(points, warnings=tuple(caught))
 
 
 def _periods(years: list[Any]) -> list[float]:
@@ -483,9 +483,9 @@ def _internal_gamma(
             )
         )
         return None, len(own)
-    with collect(quiet=True) as doubts:
+    with collect(quiet=True) as caught:
         fit = GAMLSS("1").fit(own)
-    for doubt in doubts:
+    for doubt in caught:
         warn(type(doubt)(f"For the internal losses alone: {doubt}"))
     with collect(quiet=True):
         return fit.distribution({}), len(own)

@@ -13,7 +13,7 @@ from opscale._typing import Array
 from opscale.data.losses import logs
 from opscale.errors import InputError
 from opscale.estimation.autodiff import Jet, variables
-from opscale.estimation.covariance import Errors
+from opscale.estimation.covariance import CovarianceSpec
 from opscale.estimation.likelihood import Block, Likelihood, Maximum
 from opscale.estimation.optimiser import Objective, Optimum, maximise
 from opscale.severity.family import Family
@@ -86,7 +86,7 @@ class Solution:
     x: Array
     converged: bool
     at_boundary: bool
-    covariance: Callable[[Errors], Array]
+    covariance: Callable[[CovarianceSpec], Array]
 
 
 def climb(objective: Objective, starts: Sequence[Array], name: str) -> Optimum:
@@ -251,7 +251,7 @@ def quantile_least_squares(problem: Problem) -> Solution:
 
     best = climb(objective, [*problem.starts(), maximum_likelihood(problem).x], family.name)
 
-    def covariance(errors: Errors) -> Array:
+    def covariance(errors: CovarianceSpec) -> Array:
         # Sorted values are dependent, so each row's influence is traced through the
         # product-limit estimate of the hazard.
         _, slopes, hazards = line(best.x)

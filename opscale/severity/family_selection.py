@@ -124,7 +124,7 @@ def rank(
         raise InputError("No test can reject at 5% with under 19 replicates. Use more, or 0.")
     sample, streams = Sample.read(amounts, threshold, weights), seed_sequence(seed)
     fits, faults = {}, []
-    with collect() as doubts:
+    with collect() as caught:
         for family in dict.fromkeys(chosen):
             try:
                 with collect(quiet=True):
@@ -149,7 +149,7 @@ def rank(
         pvalues=pvalues.loc[[name for name in table.index if name in tests]],
         fits={name: fits[name] for name in table.index},
         replicates=replicates,
-        warnings=tuple(doubts),
+        warnings=tuple(caught),
     )
 
 

@@ -20,7 +20,6 @@ from opscale.errors import (
     collect,
     warn,
 )
-from opscale.estimation.covariance import Errors
 from opscale.estimation.summary import money
 from opscale.severity.estimators import (
     Problem,
@@ -97,15 +96,15 @@ def fit_sample(
     sample: Sample,
     method: str = "ml",
     trim: float = 0.0,
-    errors: Errors | None = None,
+    errors: CovarianceSpec | None = None,
 ) -> SeverityFit:
     """`fit`, on checked input."""
-    with collect() as doubts:
+    with collect() as caught:
         result = estimate(family, sample, method, trim, errors)
         _warn_of_method(result)
         warn_of_optimum(result)
         warn_of_mean(result)
-    return replace(result, warnings=tuple(doubts))
+    return replace(result, warnings=tuple(caught))
 
 
 def solve(
@@ -123,7 +122,7 @@ def estimate(
     whole: Sample,
     method: str = "ml",
     trim: float = 0.0,
-    errors: Errors | None = None,
+    errors: CovarianceSpec | None = None,
 ) -> SeverityFit:
     """The estimate with its standard errors, not yet judged."""
     sample = _trimmed(whole, trim) if trim else whole

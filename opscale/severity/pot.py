@@ -78,7 +78,9 @@ class TailFit(SeverityFit):
     def _recorded(self) -> Sample:
         return self._whole.take(self._whole.amounts > self.cutoff).from_floor(self.cutoff)
 
-    def _title(self) -> str:
+    @property
+    def title(self) -> str:
+        """The method's name, which heads its summary."""
         return "Peaks over threshold, generalised Pareto"
 
     def _facts(self) -> dict[str, Any]:
@@ -117,7 +119,7 @@ def peaks_over_threshold(
 
 def fit_tail(sample: Sample, cutoff: float | None) -> TailFit:
     """`peaks_over_threshold`, on checked input."""
-    with collect() as doubts:
+    with collect() as caught:
         if cutoff is None:
             cutoff = diagnose(sample).suggested
         cutoff = check_number("cutoff", cutoff, 0)
@@ -149,4 +151,4 @@ def fit_tail(sample: Sample, cutoff: float | None) -> TailFit:
                     "just above the largest loss. Check whether the amounts are capped."
                 )
             )
-    return replace(fit, warnings=tuple(doubts))
+    return replace(fit, warnings=tuple(caught))

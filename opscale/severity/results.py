@@ -189,7 +189,7 @@ class SeverityFit(Result):
         }
         unit = f"The {self.family} has no scale parameter: this fit changes with the currency unit."
         notes = [] if self._family.scalable else [unit]
-        return summarise(self._title(), facts, {"Parameters": table}, notes, self.warnings)
+        return summarise(self.title, facts, {"Parameters": table}, notes, self.warnings)
 
     def plot(self) -> Figure:
         """The fitted and observed tails, and a QQ plot."""
@@ -213,7 +213,9 @@ class SeverityFit(Result):
             top = each.max()
             return float(top + np.log(np.average(np.exp(each - top), weights=shares)))
 
-    def _title(self) -> str:
+    @property
+    def title(self) -> str:
+        """The method's name, which heads its summary."""
         return f"Severity, {self.family}, by {_TITLES[self.method]}"
 
     def _facts(self) -> dict[str, Any]:

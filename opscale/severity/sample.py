@@ -13,7 +13,7 @@ from opscale.data.banks import bank_codes
 from opscale.data.checks import check_number
 from opscale.data.losses import check_losses, thresholds_of, weights_of
 from opscale.errors import InferenceWarning, InputError, warn
-from opscale.estimation.covariance import Errors, choose_errors
+from opscale.estimation.covariance import CovarianceSpec, choose_covariance
 from opscale.estimation.summary import money
 
 _FEW_AT_RISK = 10
@@ -109,11 +109,13 @@ class Sample:
         thresholds = np.maximum(kept.thresholds - cutoff, 0)
         return Sample(kept.amounts - cutoff, thresholds, kept.weights, kept.banks)
 
-    def errors(self) -> Errors:
+    def errors(self) -> CovarianceSpec:
         """Clustered if there are several banks, else sandwich if there are weights."""
         if self.banks is not None and np.ptp(self.banks):
-            return choose_errors(pd.DataFrame({"bank": self.banks, "weight": self.weights}), None)
-        return Errors("sandwich" if np.ptp(self.weights) else "classical")
+            return choose_covariance(
+                pd.DataFrame({"bank": self.banks, "weight": self.weights}), None
+            )
+        return CovarianceSpec("sandwich" if np.ptp(self.weights) else "classical")
 
     def recorded_sf(self, law: Any, x: Array) -> Array:
         """The share of these losses that a law expects above ``x``, given each one's threshold."""

@@ -126,7 +126,7 @@ def fit_splice(
     if isinstance(body, str):
         check_choice("body", body, (*FAMILIES, "empirical"))
     sample = Sample.read(amounts, threshold, weights, floor)
-    with collect() as doubts:
+    with collect() as caught:
         tail = fit_tail(sample, cutoff)
         if not sample.lowest < tail.cutoff or sample.amounts[0] > tail.cutoff:
             raise InputError(
@@ -160,7 +160,7 @@ def fit_splice(
         body=name,
         llf=np.nan if name == "empirical" else float(sample.weights @ rows),
         at_boundary=solution.at_boundary or tail.at_boundary,
-        warnings=tuple(doubts),
+        warnings=tuple(caught),
         _coefficients=coefficients.beside(tail_part),
     )
 

@@ -99,7 +99,7 @@ def diagnose(sample: Sample) -> TailDiagnostics:
     with collect(quiet=True):
         table = pd.DataFrame([_row(sample, cutoff) for cutoff in cutoffs])
     at, stable = _lowest_stable(table["shape"].to_numpy(), table.pop("size").to_numpy())
-    with collect() as doubts:
+    with collect() as caught:
         if not stable:
             warn(
                 TailWarning(
@@ -109,7 +109,7 @@ def diagnose(sample: Sample) -> TailDiagnostics:
                 )
             )
     return TailDiagnostics(
-        table=table, suggested=float(cutoffs[at]), stable=stable, warnings=tuple(doubts)
+        table=table, suggested=float(cutoffs[at]), stable=stable, warnings=tuple(caught)
     )
 
 

@@ -126,7 +126,7 @@ def size_test(
     from sklearn.preprocessing import SplineTransformer
 
     check_count("replicates", replicates, 19)
-    with collect() as doubts:
+    with collect() as caught:
         table = check_losses(scaled)
         require_columns(table, ["bank"], "the loss table")
         refuse_rows(table, table["bank"].isna(), "Column 'bank' is empty", "Name every bank.")
@@ -173,7 +173,7 @@ def size_test(
         floor=floor,
         nobs=len(losses),
         n_banks=int(groups.max()) + 1,
-        warnings=tuple(doubts),
+        warnings=tuple(caught),
     )
 
 

@@ -204,7 +204,7 @@ def leaderboard(
     -------
     Leaderboard
     """
-    with collect() as doubts:
+    with collect() as caught:
         columns = named_columns("size", size)
         methods = {NO_SCALING: None, **_checked(models, columns)}
         table, banks = check_losses(losses), None if banks is None else check_banks(banks)
@@ -252,7 +252,7 @@ def leaderboard(
         n_losses=len(np.unique(rows)),
         n_folds=len(folds),
         test_from=test_from,
-        warnings=tuple(doubts),
+        warnings=tuple(caught),
         _weights=totals,
         _extended=(weights @ extended) / weights.sum(),
         _failed=tuple(name for name, own in outcomes.items() if any(o.error for o in own)),

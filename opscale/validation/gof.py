@@ -14,7 +14,7 @@ from opscale.data.banks import bank_codes
 from opscale.data.checks import check_count
 from opscale.data.losses import logs, thresholds_of, weights_of
 from opscale.errors import InputError, collect
-from opscale.estimation.covariance import Errors
+from opscale.estimation.covariance import CovarianceSpec
 from opscale.estimation.design import Design
 from opscale.scaling.base import ScalingFit
 from opscale.scaling.distributional import DistributionalFit
@@ -61,13 +61,13 @@ def goodness_of_fit(
     losses are given half their joint share of the sample as their probability.
     """
     check_count("replicates", replicates)
-    with collect() as doubts:
+    with collect() as caught:
         if isinstance(fit, SeverityFit):
             table = severity_table(fit, replicates, seed, workers)
         else:
             null = null_of(fit)
             table = edf_table(null.logq, null.weights, null, replicates, seed, workers)
-    table.attrs["warnings"] = tuple(map(str, doubts))
+    table.attrs["warnings"] = tuple(map(str, caught))
     return table
 
 
@@ -171,7 +171,10 @@ class _PowerLawNull:
         self.banks = bank_codes(table)[order] if fit.model.effects == "random" else None
 
     def __call__(self, logq: Array, weights: Array, rng: np.random.Generator) -> Array | None:
-        y, errors = -self.sigma * self.divisor * special.ndtri_exp(logq), Errors("classical")
+        y, errors = (
+            -self.sigma * self.divisor * special.ndtri_exp(logq),
+            CovarianceSpec("classical"),
+        )
         if self.banks is None:
             found = least_squares.pooled(y, self.x, weights, self.divisor, errors)
         else:

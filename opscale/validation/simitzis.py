@@ -79,7 +79,7 @@ def thesis_comparison(scaled: pd.DataFrame, internal: pd.DataFrame) -> ThesisCom
     -------
     ThesisComparison
     """
-    with collect() as doubts:
+    with collect() as caught:
         scaled, internal = checked_tables(scaled, internal)
         ours, theirs = (np.sort(table["amount"].to_numpy()) for table in (internal, scaled))
         inside = (theirs >= ours[0] * (1 - SLACK)) & (theirs <= ours[-1] * (1 + SLACK))
@@ -118,7 +118,7 @@ def thesis_comparison(scaled: pd.DataFrame, internal: pd.DataFrame) -> ThesisCom
         moments=pd.DataFrame({name: _moments(x) for name, x in samples.items()}),
         lognormal=lognormal,
         quantiles=pd.DataFrame(quantiles, pd.Index(_LEVELS, name="level")),
-        warnings=tuple(doubts),
+        warnings=tuple(caught),
     )
 
 

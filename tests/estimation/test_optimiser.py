@@ -5,7 +5,7 @@ import statsmodels.api as sm
 from scipy import optimize, special
 
 from opscale.errors import InferenceWarning, InputError
-from opscale.estimation.covariance import choose_errors
+from opscale.estimation.covariance import choose_covariance
 from opscale.estimation.likelihood import Block, Likelihood
 from opscale.estimation.optimiser import maximise
 
@@ -48,7 +48,7 @@ def test_covariances_equal_statsmodels(logit, kind):
         },
     }[kind]
     theirs = sm.Logit(y, x).fit(disp=0, **options)
-    ours = choose_errors(pd.DataFrame({"bank": banks}), kind).of(maximum)
+    ours = choose_covariance(pd.DataFrame({"bank": banks}), kind).of(maximum)
     assert maximum.coefficients[0] == pytest.approx(theirs.params, rel=1e-8)
     factor = 40 / 39 if kind == "clustered" else 1
     assert ours == pytest.approx(factor * theirs.cov_params(), rel=1e-6)
@@ -56,10 +56,10 @@ def test_covariances_equal_statsmodels(logit, kind):
 
 def test_the_default_covariance_follows_the_columns():
     table = pd.DataFrame({"amount": np.ones(60), "weight": np.arange(1, 61), "bank": range(60)})
-    assert choose_errors(table, None).kind == "clustered"
-    assert choose_errors(table[["weight"]], None).kind == "sandwich"
-    assert choose_errors(table[["amount"]], None).kind == "classical"
+    assert choose_covariance(table, None).kind == "clustered"
+    assert choose_covariance(table[["weight"]], None).kind == "sandwich"
+    assert choose_covariance(table[["amount"]], None).kind == "classical"
     with pytest.warns(InferenceWarning, match="only 10 banks"):
-        choose_errors(table[:10], None)
+        choose_covariance(table[:10], None)
     with pytest.raises(InputError, match="at least two banks"):
-        choose_errors(table[["amount"]], "clustered")
+        choose_covariance(table[["amount"]], "clustered")

@@ -7,7 +7,7 @@ from opscale import InputError, severity
 from opscale.errors import IdentificationWarning, ModelWarning, TailWarning
 from opscale.severity import fit, from_params
 from opscale.severity.families import FAMILIES
-from tests.severity.test_distributions import PARAMS
+from tests.severity.distributions.test_distributions import PARAMS
 
 TRUTHS = PARAMS | {"logstable": {"alpha": 1.8, "location": 8, "spread": 0.5}}
 LAW = from_params("lognormal", 2000, meanlog=8, sdlog=1.5)

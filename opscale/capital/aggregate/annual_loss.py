@@ -99,7 +99,7 @@ class AnnualLoss(Result):
 
     def summary(self) -> Summary:
         """The 99.9% figures as text, which a notebook shows as a table."""
-        with collect(quiet=True) as doubts:
+        with collect(quiet=True) as caught:
             facts = {
                 "Method": self.method,
                 "Expected loss": money(self.expected_loss),
@@ -109,7 +109,7 @@ class AnnualLoss(Result):
             } | self._facts()
             for doubt in self.warnings:
                 warn(doubt)
-        return summarise("Annual loss", facts, warnings=doubts)
+        return summarise("Annual loss", facts, warnings=caught)
 
     def plot(self, level: float = 0.999) -> Figure:
         """The chance of exceeding each annual loss, with the mean and the value at risk."""
@@ -342,11 +342,11 @@ def compound(
     if method != "monte-carlo" and years is not None:
         raise InputError(f'The method {method!r} simulates no years. Use method="monte-carlo".')
     risk = Risk(as_count(frequency), check_severity(severity))
-    with collect() as doubts:
+    with collect() as caught:
         mean = risk.expected_loss()
         if mean == np.inf:
             warn_of_infinite_mean("The severity")
-    shared: dict[str, Any] = {"expected_loss": mean, "warnings": tuple(doubts)}
+    shared: dict[str, Any] = {"expected_loss": mean, "warnings": tuple(caught)}
     if method == "monte-carlo":
         block = partial(independent_years, [risk])
         totals = simulate(block, 1_000_000 if years is None else years, seed, workers)

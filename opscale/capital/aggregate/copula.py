@@ -105,9 +105,9 @@ class Correlation(Result):
     @classmethod
     def from_kendall(cls, tau: pd.DataFrame) -> Correlation:
         """The correlations that go with a given matrix of Kendall's tau."""
-        with collect() as doubts:
+        with collect() as caught:
             found = _repaired(_checked(tau), "kendall")
-        return replace(found, warnings=tuple(doubts))
+        return replace(found, warnings=tuple(caught))
 
     def summary(self) -> Summary:
         """The matrix as text, which a notebook shows as a table."""
@@ -138,9 +138,9 @@ def count_correlation(
     Correlation
     """
     check_choice("method", method, ("kendall", "pearson"))
-    with collect() as doubts:
+    with collect() as caught:
         found = _estimated(Record.of(losses, window, by, threshold).counts("quarter"), method)
-    return replace(found, warnings=tuple(doubts))
+    return replace(found, warnings=tuple(caught))
 
 
 def _estimated(counts: pd.DataFrame, method: str) -> Correlation:

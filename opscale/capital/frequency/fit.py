@@ -208,9 +208,9 @@ def fit_frequency(
     """
     check_choice("family", family, FAMILIES)
     check_choice("period", period, PER_YEAR)
-    with collect() as doubts:
+    with collect() as caught:
         fit = fit_record(Record.of(losses, window, by, threshold), family, period)
-    return replace(fit, warnings=tuple(doubts))
+    return replace(fit, warnings=tuple(caught))
 
 
 def fit_record(record: Record, family: str, period: str) -> FrequencyFit:

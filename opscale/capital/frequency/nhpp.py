@@ -190,11 +190,11 @@ def fit_intensity(
     ModelWarning
         If the best curve gives no forecast, or was chosen without evidence of a trend.
     """
-    with collect() as doubts:
+    with collect() as caught:
         record = Record.of(losses, window, (), threshold)
         fit = fit_counts(record.counts(period).iloc[:, 0], record)
         _doubt(fit)
-    return replace(fit, warnings=tuple(doubts))
+    return replace(fit, warnings=tuple(caught))
 
 
 def fit_counts(counts: pd.Series, record: Record) -> IntensityFit:

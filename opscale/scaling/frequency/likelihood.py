@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from opscale._typing import Array
-from opscale.estimation.covariance import Errors
+from opscale.estimation.covariance import CovarianceSpec
 from opscale.estimation.likelihood import Block
 from opscale.estimation.optimiser import maximise
 
@@ -41,7 +41,7 @@ def _model(family: str, y: Array, x: Array, zeros: Array | None) -> Any:
 
 
 def regress(
-    family: str, y: Array, x: Array, zeros: Array | None, weights: Array, errors: Errors
+    family: str, y: Array, x: Array, zeros: Array | None, weights: Array, errors: CovarianceSpec
 ) -> Counts:
     """Maximise a count likelihood. Statsmodels' own Hessians are approximate for some families."""
     from scipy.linalg import block_diag

@@ -31,7 +31,7 @@ from opscale.errors import (
     listing,
     warn,
 )
-from opscale.estimation.covariance import choose_errors
+from opscale.estimation.covariance import choose_covariance
 from opscale.estimation.design import Design, build_design, check_references
 from opscale.estimation.formula import parse
 from opscale.estimation.model import Model
@@ -46,7 +46,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class FrequencyFit(RegressionFit):
+class FrequencyScalingFit(RegressionFit):
     """A fitted `FrequencyScaling`. A negative binomial's variance is ``mean + mean**2 / theta``.
 
     Attributes
@@ -240,7 +240,9 @@ class FrequencyFit(RegressionFit):
             )
         return cells, ratios
 
-    def _title(self) -> str:
+    @property
+    def title(self) -> str:
+        """The method's name, which heads its summary."""
         return f"Frequency scaling, {self.model.family}"
 
     def _facts(self) -> dict[str, Any]:
@@ -298,7 +300,7 @@ class FrequencyScaling(Model):
         for formula in self._formulas().values():
             parse(formula)
 
-    def fit(self, losses: pd.DataFrame, banks: pd.DataFrame | None = None) -> FrequencyFit:
+    def fit(self, losses: pd.DataFrame, banks: pd.DataFrame | None = None) -> FrequencyScalingFit:
         """Fit the model.
 
         Parameters
@@ -312,10 +314,10 @@ class FrequencyScaling(Model):
 
         Returns
         -------
-        FrequencyFit
+        FrequencyScalingFit
             With the equations ``count``, and ``zero`` and ``dispersion`` if the family has them.
         """
-        with collect() as doubts:
+        with collect() as caught:
             if self.count is not None:
                 table, counts = self._given(losses, banks)
                 counted, threshold = None, self.threshold or 0.0
@@ -324,7 +326,7 @@ class FrequencyScaling(Model):
                 table, counts = _count(counted, banks, threshold)
                 counted = counted[counted["amount"] >= threshold]
             fit = self._fit(table, counts, counted, threshold)
-        return replace(fit, warnings=tuple(doubts))
+        return replace(fit, warnings=tuple(caught))
 
     def _formulas(self) -> dict[str, str]:
         zero = {"zero": self.zeros or "1"} if self.family in INFLATED else {}
@@ -360,7 +362,7 @@ class FrequencyScaling(Model):
 
     def _fit(
         self, table: pd.DataFrame, counts: Array, losses: pd.DataFrame | None, threshold: float
-    ) -> FrequencyFit:
+    ) -> FrequencyScalingFit:
         if not counts.any():
             raise InputError("No period has a loss to count. Check the threshold.")
         empty = int((counts == 0).sum())
@@ -378,7 +380,7 @@ class FrequencyScaling(Model):
         }
         designs = {name: design for name, (design, _) in built.items()}
         check_references(designs.values(), self.reference)
-        errors, zeros = choose_errors(table, self.cov), built.get("zero", (None, None))[1]
+        errors, zeros = choose_covariance(table, self.cov), built.get("zero", (None, None))[1]
         found = regress(self.family, counts, built["count"][1], zeros, weights_of(table), errors)
         if not found.converged:
             warn(
@@ -390,7 +392,7 @@ class FrequencyScaling(Model):
             )
         terms = {name: design.terms for name, design in designs.items()}
         terms |= {"dispersion": ("log_theta",)} if self.family in DISPERSED else {}
-        return FrequencyFit(
+        return FrequencyScalingFit(
             model=self,
             threshold=threshold,
             llf=found.llf,

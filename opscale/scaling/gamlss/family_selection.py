@@ -119,7 +119,7 @@ def choose_family(
         raise InputError("Name at least one family, or leave families out.")
     for name in names:
         check_choice("A family", name, EXCESSES)
-    with collect() as doubts:
+    with collect() as caught:
         table = check_losses(losses)
         if len(table) < 5:
             raise InputError(f"There are too few losses to rank families: {len(table)}. Add data.")
@@ -137,7 +137,7 @@ def choose_family(
             _weights=weights_of(table),
         )
         _raise_doubts(choice)
-    return replace(choice, warnings=tuple(doubts))
+    return replace(choice, warnings=tuple(caught))
 
 
 def _row(table: pd.DataFrame, name: str) -> dict[str, Any]:

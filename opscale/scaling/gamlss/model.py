@@ -24,7 +24,7 @@ from opscale.errors import (
     did_you_mean,
     warn,
 )
-from opscale.estimation.covariance import Errors, choose_errors
+from opscale.estimation.covariance import CovarianceSpec, choose_covariance
 from opscale.estimation.design import build_design
 from opscale.estimation.likelihood import Block, Maximum
 from opscale.estimation.model import Frozen
@@ -252,7 +252,9 @@ class GAMLSSFit(DistributionalFit):
         kept = replace(self.reporting.model, significance=1) if self.reporting.detected else None
         return replace(self.model, reporting=kept)
 
-    def _title(self) -> str:
+    @property
+    def title(self) -> str:
+        """The method's name, which heads its summary."""
         return f"GAMLSS, {self.family} of {self._family.variable}"
 
     def _facts(self) -> dict[str, Any]:
@@ -455,7 +457,7 @@ class GAMLSS(ScalingModel[GAMLSSFit]):
     def _fit(self, sample: Sample) -> GAMLSSFit:
         table, curve = self._weighted(sample.table)
         response = Response.of(table, EXCESSES[self.family])
-        errors = choose_errors(table, self.cov)
+        errors = choose_covariance(table, self.cov)
         maximum = response.maximise([Block.of(matrix) for matrix in sample.matrices.values()])
         thresholds = thresholds_of(table)
         lowest, highest = float(thresholds.min()), float(thresholds.max())
@@ -510,7 +512,7 @@ def by_equation(option: str, terms: Mapping[str, Sequence[str]] | None) -> Froze
 
 
 def _covariance(
-    maximum: Maximum, errors: Errors, curve: ReportingBiasFit | None, table: pd.DataFrame
+    maximum: Maximum, errors: CovarianceSpec, curve: ReportingBiasFit | None, table: pd.DataFrame
 ) -> Array:
     """The covariance, with the reporting curve's estimating equations stacked under the model's."""
     if curve is None or not curve.detected or errors.kind == "classical":

@@ -24,7 +24,7 @@ from opscale.errors import (
     listing,
     warn,
 )
-from opscale.estimation.covariance import Errors, choose_errors
+from opscale.estimation.covariance import CovarianceSpec, choose_covariance
 from opscale.estimation.design import Design, build_design, triangular_factor
 from opscale.estimation.formula import parse, quote
 from opscale.estimation.likelihood import Block, Maximum
@@ -136,7 +136,7 @@ class _Search:
         self,
         sample: Sample,
         response: Response,
-        errors: Errors,
+        errors: CovarianceSpec,
         chosen: Terms,
         hurdle: Callable[[int], float],
     ) -> None:
@@ -212,7 +212,7 @@ class _Search:
     def _covariances(self, maximum: Maximum) -> tuple[Array, Array] | None:
         if self.errors.kind == "classical" or not maximum.converged:
             return None
-        return Errors("classical").of(maximum), self.errors.of(maximum)
+        return CovarianceSpec("classical").of(maximum), self.errors.of(maximum)
 
     def _record(
         self, lap: int, trial: Maximum, test: tuple[str, str, str, int, float, float]
@@ -316,7 +316,7 @@ def select(
     if significance is not None and criterion != "test":
         raise InputError('significance is the level of criterion="test". Set that, or remove it.')
     alpha = check_number("significance", 0.05 if significance is None else significance, 0, 1)
-    with collect() as doubts:
+    with collect() as caught:
         sample = model._sample(check_losses(losses), None if banks is None else check_banks(banks))
         table, _ = model._weighted(sample.table)
         candidates = {name: _candidates(d, table, by) for name, d in sample.designs.items()}
@@ -325,7 +325,7 @@ def select(
         search = _Search(
             sample,
             Response.of(table, EXCESSES[model.family]),
-            choose_errors(table, model.cov),
+            choose_covariance(table, model.cov),
             dict(kept),
             lambda df: df * penalty if penalty else special.chdtri(df, alpha),
         )
@@ -347,6 +347,6 @@ def select(
         fit=fit,
         selected={name: tuple(c.name for c in terms) for name, terms in search.chosen.items()},
         trials=trials,
-        warnings=tuple(doubts),
+        warnings=tuple(caught),
         _rule=f"{rule}, by {by}",
     )

@@ -106,7 +106,7 @@ class Bootstrap(Result):
             "Simulation error of an interval's end": f"{end:.2f} standard errors",
         }
         tables = {name: table.loc[name] for name in table.index.unique("equation")}
-        return summarise(f"Bootstrap: {self._fit._title()}", facts, tables, (), self.warnings)
+        return summarise(f"Bootstrap: {self._fit.title}", facts, tables, (), self.warnings)
 
     def _interval(
         self, logs: Callable[[Any], Array], level: float, name: str, index: pd.Index
@@ -138,8 +138,8 @@ def bootstrap(fit: ScalingFit, replicates: int, seed: Seed, workers: int | None)
             f"Only {len(values)} of {replicates} resamples could be fitted. Read the fit's "
             "warnings, and use a simpler model or more data."
         )
-    with collect() as doubts:
-        fit._pass_on_doubts()
+    with collect() as caught:
+        fit.repeat_warnings()
         if failed:
             warn(
                 InferenceWarning(
@@ -157,7 +157,7 @@ def bootstrap(fit: ScalingFit, replicates: int, seed: Seed, workers: int | None)
     return Bootstrap(
         fits=tuple(map(refitter.as_fit, values)),
         failed=failed,
-        warnings=tuple(doubts),
+        warnings=tuple(caught),
         _fit=fit,
         _values=values,
     )

@@ -23,7 +23,7 @@ Aliases = dict[str, dict[str, float]]  # each dropped term as a combination of t
 
 
 @dataclass(frozen=True)
-class Units:
+class Clusters:
     """What a bootstrap draws: banks, or single losses where there is no ``bank`` column.
 
     ``of_losses`` and ``of_banks`` number the unit of each row of the two tables.
@@ -34,7 +34,7 @@ class Units:
     of_banks: Array | None = None
 
     @classmethod
-    def of(cls, losses: pd.DataFrame, banks: pd.DataFrame | None = None) -> Units:
+    def of(cls, losses: pd.DataFrame, banks: pd.DataFrame | None = None) -> Clusters:
         """Number the units in a way that the order of rows cannot change."""
         if "bank" not in losses:
             ranks = [pd.factorize(losses[name].astype(str), sort=True)[0] for name in losses]
@@ -77,7 +77,7 @@ class Refitter:
 
     def __init__(self, fit: ScalingFit, *, every_bank: bool = False) -> None:
         self.fit = fit
-        self.units = Units.of(fit._losses, fit._banks if every_bank else None)
+        self.units = Clusters.of(fit._losses, fit._banks if every_bank else None)
         self.matrices = fit._matrices(fit._losses)
 
     def __call__(self, rng: np.random.Generator) -> Array:

@@ -124,8 +124,8 @@ def sensitivity(
     ]
     if "bank" in losses and len(refitter.units.names) > 1:
         changes += [("without bank", name) for name in refitter.units.names]
-    with collect() as doubts:
-        fit._pass_on_doubts()
+    with collect() as caught:
+        fit.repeat_warnings()
         quantiles, names = None, []
         if target is not None:
             floor = float(own.min()) if threshold is None else threshold
@@ -148,7 +148,7 @@ def sensitivity(
         )
         table = pd.DataFrame(rows, labels, ["rows", "elasticity", *names])
         _warn(table["elasticity"], estimate)
-    return Sensitivity(table=table, _elasticity=estimate, warnings=tuple(doubts))
+    return Sensitivity(table=table, _elasticity=estimate, warnings=tuple(caught))
 
 
 def _refit(refitter: Refitter, change: tuple[str, Any]) -> tuple[int, Array]:

@@ -15,7 +15,7 @@ from opscale._typing import Array
 from opscale.data.checks import check_count, refuse_rows, require_columns
 from opscale.data.losses import check_losses, logs, thresholds_of, weights_of
 from opscale.errors import DataWarning, InputError, collect, listing, warn
-from opscale.estimation.covariance import choose_errors
+from opscale.estimation.covariance import choose_covariance
 from opscale.estimation.results import Coefficients
 from opscale.scaling.base import Matrices, ScalingFit, with_new_amounts
 from opscale.scaling.location_scale.pooling import (
@@ -103,11 +103,11 @@ class LocationScaleFit(ScalingFit):
         Pooling
         """
         internal = check_losses(internal)
-        with collect() as doubts:
+        with collect() as caught:
             pooled = pool(
                 self.model.family, internal, *self._rescaled(check_losses(losses), internal)
             )
-        return replace(pooled, warnings=tuple(doubts))
+        return replace(pooled, warnings=tuple(caught))
 
     def plot(self) -> Figure:
         """The fitted and observed tails of all the losses, and each line's normal QQ plot."""
@@ -203,7 +203,9 @@ class LocationScaleFit(ScalingFit):
     def _n_parameters(self) -> int:
         return len(set(self._fit_names(self._losses))) * len(self.fits[ALL].params)
 
-    def _title(self) -> str:
+    @property
+    def title(self) -> str:
+        """The method's name, which heads its summary."""
         return f"Location and scale, {self.model.family}"
 
     def _facts(self) -> dict[str, Any]:
@@ -282,7 +284,7 @@ class LocationScale(ScalingModel[LocationScaleFit]):
         if by == "auto":
             by = "business_line" if "business_line" in table else None
         require_columns(table, [by] if by else [], "the loss table", "Add it, or set by=None.")
-        errors = choose_errors(table, self.cov)
+        errors = choose_covariance(table, self.cov)
         fits = {ALL: fit_all(self.family, table, self.min_losses, "external", errors.kind)}
         fits |= fit_lines(self.family, table, by, self.min_losses, errors.kind)
         parts = [

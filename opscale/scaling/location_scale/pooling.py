@@ -11,7 +11,7 @@ from opscale._typing import Array
 from opscale.data.checks import refuse_rows, require_columns
 from opscale.data.losses import logs, thresholds_of, weights_of
 from opscale.errors import DataWarning, IdentificationWarning, InputError, collect, listing, warn
-from opscale.estimation.covariance import Errors
+from opscale.estimation.covariance import CovarianceSpec
 from opscale.estimation.results import Result, critical_value
 from opscale.estimation.summary import Summary, summarise
 from opscale.severity.families import FAMILIES
@@ -39,7 +39,7 @@ def fit_part(family: str, table: pd.DataFrame, kind: str = "clustered") -> Sever
     """Fit a family to some rows. Its warnings stay on the fit."""
     with collect(quiet=True):
         sample = Sample.read(table)
-        errors = sample.errors() if kind == "clustered" else Errors(kind)
+        errors = sample.errors() if kind == "clustered" else CovarianceSpec(kind)
         return fit_sample(FAMILIES[family], sample, errors=errors)
 
 

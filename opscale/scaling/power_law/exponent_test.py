@@ -15,7 +15,7 @@ from opscale.data.banks import check_banks, with_covariates
 from opscale.data.checks import check_count, numbers, refuse_rows
 from opscale.data.losses import check_losses, thresholds_of, weights_of
 from opscale.errors import DataWarning, InputError, ModelWarning, collect, listing, warn
-from opscale.estimation.covariance import Errors
+from opscale.estimation.covariance import CovarianceSpec
 from opscale.estimation.resampling import replicate, resampled_pvalue
 from opscale.estimation.results import Coefficients, Estimate, Result
 from opscale.estimation.summary import Summary, p_value, summarise
@@ -144,7 +144,7 @@ def na_test(
     -------
     NaTest
     """
-    with collect() as doubts:
+    with collect() as caught:
         table = check_losses(losses)
         table = with_covariates(table, None if banks is None else check_banks(banks), [size])
         sizes = numbers(table, size)
@@ -182,7 +182,7 @@ def na_test(
         pvalue=pvalue,
         pvalue_error=error,
         groups=pd.DataFrame({"count": counts, "size": np.exp(x), "mean": mean, "std": std}, index),
-        warnings=tuple(doubts),
+        warnings=tuple(caught),
         _size=size,
     )
 
@@ -220,7 +220,9 @@ def _moments(amounts: Array, weights: Array, codes: Array) -> tuple[Array, Array
 
 def _slope(y: Array, x: Array) -> Estimate:
     ones = np.ones(len(y))
-    line = least_squares.pooled(y, np.column_stack([ones, x]), ones, ones, Errors("classical"))
+    line = least_squares.pooled(
+        y, np.column_stack([ones, x]), ones, ones, CovarianceSpec("classical")
+    )
     fitted = Coefficients.of({"line": ["level", "slope"]}, line.beta, line.covariance, len(y) - 2)
     return fitted.linear(np.array([0.0, 1.0]), 0.95)
 

@@ -13,12 +13,12 @@ from opscale._typing import Array
 from opscale.data.banks import KEYS, keys_of, match_rows
 from opscale.data.checks import refuse_rows
 from opscale.errors import DataWarning, IdentificationWarning, InputError, collect, listing, warn
-from opscale.estimation.covariance import choose_errors
+from opscale.estimation.covariance import choose_covariance
 from opscale.estimation.design import Design, build_design
 from opscale.estimation.results import Coefficients
 from opscale.regimes.model import MarkovRegimes, RegimeFit
 from opscale.regimes.periods import REGIME, Labels, as_index, numbered
-from opscale.scaling.inference.refit import Refitter, Units, reduced, repeated
+from opscale.scaling.inference.refit import Clusters, Refitter, reduced, repeated
 from opscale.scaling.model import Sample
 from opscale.scaling.power_law.winsorize import Limit, within
 from opscale.selection.heckman.estimators import Probit, fit_probit
@@ -136,7 +136,7 @@ def first_stage(
             )
         )
     probit = fit_probit(seen, matrix, np.ones(len(panel)), design.terms)
-    errors = choose_errors(panel[["bank"]], cov)
+    errors = choose_covariance(panel[["bank"]], cov)
     return Selection(
         probit,
         Coefficients.of(
@@ -160,7 +160,7 @@ class StagedRefitter(Refitter):
         if fit._selection is not None and fit._banks is not None:
             with collect(quiet=True):
                 self.panel = within(fit._banks, fit._limits, "bank rows")
-        self.units = Units.of(fit._losses, self.panel)
+        self.units = Clusters.of(fit._losses, self.panel)
 
     def refit(self, counts: Array) -> Array | None:
         """The coefficients when each bank is taken ``counts`` times."""

@@ -11,7 +11,7 @@ import pandas as pd
 
 from opscale._typing import Array
 from opscale.errors import InputError, ModelWarning, warn
-from opscale.estimation.covariance import Errors
+from opscale.estimation.covariance import CovarianceSpec
 from opscale.estimation.design import triangular_factor
 
 _LARGE = 50_000  # rows
@@ -29,7 +29,7 @@ class Solution:
     sigma_bank: float = 0.0
 
 
-def pooled(y: Array, x: Array, weights: Array, divisor: Array, errors: Errors) -> Solution:
+def pooled(y: Array, x: Array, weights: Array, divisor: Array, errors: CovarianceSpec) -> Solution:
     """Weighted least squares on the equation divided by ``divisor``."""
     from statsmodels.regression.linear_model import WLS
 
@@ -47,7 +47,9 @@ def pooled(y: Array, x: Array, weights: Array, divisor: Array, errors: Errors) -
     return Solution(result.params / norms, covariance, float(llf), float(np.sqrt(result.scale)))
 
 
-def random_effects(y: Array, x: Array, weights: Array, banks: Array, errors: Errors) -> Solution:
+def random_effects(
+    y: Array, x: Array, weights: Array, banks: Array, errors: CovarianceSpec
+) -> Solution:
     """Swamy and Arora's GLS in Baltagi and Chang's unbalanced form, as R's plm has it."""
     large = len(y) > _LARGE and not np.ptp(weights) and banks.max() + 1 > x.shape[1]
     solve = _from_bank_means if large else _through_linearmodels
@@ -73,7 +75,7 @@ def random_effects(y: Array, x: Array, weights: Array, banks: Array, errors: Err
 
 
 def _through_linearmodels(
-    y: Array, x: Array, weights: Array, banks: Array, errors: Errors
+    y: Array, x: Array, weights: Array, banks: Array, errors: CovarianceSpec
 ) -> tuple[Array, Array, float, float]:
     from linearmodels.panel import RandomEffects
 
@@ -103,7 +105,7 @@ def _through_linearmodels(
 
 
 def _from_bank_means(
-    y: Array, x: Array, weights: Array, banks: Array, errors: Errors
+    y: Array, x: Array, weights: Array, banks: Array, errors: CovarianceSpec
 ) -> tuple[Array, Array, float, float]:
     """The same estimator for equal weights, without the copies that linearmodels makes."""
     counts, n, k = np.bincount(banks), *x.shape

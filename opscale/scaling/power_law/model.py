@@ -26,7 +26,7 @@ from opscale.errors import (
     warn,
 )
 from opscale.estimation.autodiff import inverse_mills
-from opscale.estimation.covariance import choose_errors
+from opscale.estimation.covariance import choose_covariance
 from opscale.estimation.design import Design, build_design, check_references
 from opscale.estimation.formula import parse
 from opscale.estimation.results import Coefficients
@@ -126,7 +126,7 @@ class PowerLawFit(ScalingFit):
         # A collinear term must not come back in place of one that goes.
         weak += [term for term, mix in design.aliased.items() if weak and np.any(mix)]
         model = replace(self.model, omit=(*self.model.omit, *weak))
-        with collect(quiet=True) as doubts:
+        with collect(quiet=True) as caught:
             fit = model._fit(model._staged(self._losses, self._banks, self._limits))
         with collect() as new:
             if weak:
@@ -137,7 +137,7 @@ class PowerLawFit(ScalingFit):
                     )
                 )
         dropped = [doubt for doubt in self.warnings if isinstance(doubt, DroppedRowsWarning)]
-        rest = [doubt for doubt in doubts if not isinstance(doubt, DroppedRowsWarning)]
+        rest = [doubt for doubt in caught if not isinstance(doubt, DroppedRowsWarning)]
         return replace(fit, warnings=(*dropped, *rest, *new))
 
     def _move(
@@ -210,7 +210,9 @@ class PowerLawFit(ScalingFit):
     def _n_parameters(self) -> int:
         return len(self.params["location"]) + 1 + (self.model.effects == "random")
 
-    def _title(self) -> str:
+    @property
+    def title(self) -> str:
+        """The method's name, which heads its summary."""
         method = "Shih's weighted fit" if self.model.shih else "pooled least squares"
         method = "random-effects GLS" if self.model.effects == "random" else method
         stages = ["selection"] * (self._selection is not None)
@@ -464,7 +466,7 @@ class PowerLaw(ScalingModel[PowerLawFit]):
         if staged.panel is not None and staged.selection is not None:
             first = first_stage(table, staged.panel, *staged.selection, self.cov)
             x, terms = with_mills(x, inverse_mills(first.index))[0], [*terms, MILLS]
-        errors = choose_errors(table, self.cov)
+        errors = choose_covariance(table, self.cov)
         if self.effects == "random":
             require_columns(table, ["bank"], "the loss table")
             solution = least_squares.random_effects(y, x, weights, bank_codes(table), errors)

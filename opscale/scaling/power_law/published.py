@@ -64,7 +64,7 @@ class PublishedFit(PowerLawFit):
         """The coefficients, with their intervals where standard errors were given."""
         from opscale.estimation.plotting import BLUE, GREY, literal, panels
 
-        table = self._table().loc["location"]
+        table = self.coef_table().loc["location"]
         figure, (ax,) = panels(height=1.4 + 0.24 * len(table))
         figure.set_figwidth(max(7.0, 4.5 + 0.075 * max(map(len, table.index))))
         rows = -np.arange(len(table))
@@ -122,7 +122,9 @@ class PublishedFit(PowerLawFit):
             "A fit from given coefficients has no data to refit. Fit its model to losses first."
         )
 
-    def _title(self) -> str:
+    @property
+    def title(self) -> str:
+        """The method's name, which heads its summary."""
         return "Power law, from given coefficients"
 
     def _facts(self) -> dict[str, Any]:

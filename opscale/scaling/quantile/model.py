@@ -14,7 +14,7 @@ from opscale._typing import Array
 from opscale.data.checks import check_number
 from opscale.data.losses import logs, thresholds_of, weights_of
 from opscale.errors import InferenceWarning, InputError, ModelWarning, warn
-from opscale.estimation.covariance import choose_errors
+from opscale.estimation.covariance import choose_covariance
 from opscale.estimation.results import Coefficients
 from opscale.scaling.base import Matrices, ScalingFit
 from opscale.scaling.model import Sample, ScalingModel
@@ -165,7 +165,9 @@ class QuantileScalingFit(ScalingFit):
         )
         return _between(y, knots, np.broadcast_to(z, knots.shape)) + beyond
 
-    def _title(self) -> str:
+    @property
+    def title(self) -> str:
+        """The method's name, which heads its summary."""
         return "Quantile scaling"
 
     def _tables(self) -> dict[str, pd.DataFrame]:
@@ -223,7 +225,7 @@ class QuantileScaling(ScalingModel[QuantileScalingFit]):
 
     def _fit(self, sample: Sample) -> QuantileScalingFit:
         table, x, levels = sample.table, sample.matrices["location"], np.array(self.levels)
-        errors = choose_errors(table, self.cov)
+        errors = choose_covariance(table, self.cov)
         found = regress(np.log(table["amount"].to_numpy()), x, weights_of(table), levels, errors)
         if np.ptp(thresholds_of(table)) > 0:
             warn(

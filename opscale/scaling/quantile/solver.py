@@ -10,7 +10,7 @@ from scipy import special
 
 from opscale._typing import Array
 from opscale.errors import InputError
-from opscale.estimation.covariance import Errors
+from opscale.estimation.covariance import CovarianceSpec
 from opscale.estimation.likelihood import Block
 
 
@@ -22,7 +22,7 @@ class Quantiles:
     covariance: Array
 
 
-def regress(y: Array, x: Array, weights: Array, levels: Array, errors: Errors) -> Quantiles:
+def regress(y: Array, x: Array, weights: Array, levels: Array, errors: CovarianceSpec) -> Quantiles:
     """Fit each level with statsmodels. The covariance is Powell's kernel sandwich."""
     from scipy.linalg import block_diag
     from statsmodels.regression.quantile_regression import QuantReg

@@ -21,7 +21,7 @@ from opscale.errors import (
     check_choice,
     warn,
 )
-from opscale.estimation.covariance import Errors, choose_errors
+from opscale.estimation.covariance import CovarianceSpec, choose_covariance
 from opscale.estimation.results import Coefficients, Estimate, critical_value
 from opscale.estimation.summary import money
 from opscale.scaling.base import Matrices
@@ -213,7 +213,9 @@ class TruncatedRegressionFit(DistributionalFit):
             table["upper"] = np.maximum(table["upper"], centre * (upper / centre) ** left)
         return table
 
-    def _title(self) -> str:
+    @property
+    def title(self) -> str:
+        """The method's name, which heads its summary."""
         return f"Truncated regression, {self._form}"
 
     def _facts(self) -> dict[str, Any]:
@@ -340,7 +342,7 @@ class TruncatedRegression(ScalingModel[TruncatedRegressionFit]):
         elif reporting == "auto" and np.ptp(weights_of(table)) > 0:
             reporting = False  # the weights may already be a correction for reporting
         families = list(_FAMILIES) if self.family == "auto" else [self.family]
-        rows, errors = Rows.of(table, sample.matrices), choose_errors(table, self.cov)
+        rows, errors = Rows.of(table, sample.matrices), choose_covariance(table, self.cov)
         choice = choose(rows, families, reporting, curve, self.least_reported)
         chosen, jacobian = choice.chosen, float(rows.weights @ rows.y)
         coefficients = {
@@ -463,7 +465,7 @@ def _read_reporting(reporting: Any) -> Any:
 
 
 def _coefficients(
-    candidate: Candidate, sample: Sample, errors: Errors, on_ridge: bool = False
+    candidate: Candidate, sample: Sample, errors: CovarianceSpec, on_ridge: bool = False
 ) -> Coefficients:
     terms = {name: design.terms for name, design in sample.designs.items()}
     terms |= {"reporting": CURVE_TERMS} if candidate.form.estimated else {}

@@ -101,8 +101,8 @@ def profile(fit: TruncatedRegressionFit, column: str, level: float) -> Profile:
         return drops[at] - cutoff
 
     lower, upper = (_end(excess, value, sign * step) for sign in (-1, 1))
-    with collect() as doubts:
-        fit._pass_on_doubts()
+    with collect() as caught:
+        fit.repeat_warnings()
         if np.isinf([lower, upper]).any():
             warn(
                 IdentificationWarning(
@@ -118,7 +118,7 @@ def profile(fit: TruncatedRegressionFit, column: str, level: float) -> Profile:
         level=level,
         cutoff=cutoff,
         table=table[np.isfinite(table["drop"])],
-        warnings=tuple(doubts),
+        warnings=tuple(caught),
     )
 
 

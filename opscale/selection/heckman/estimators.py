@@ -12,7 +12,7 @@ from scipy import linalg, special
 from opscale._typing import Array
 from opscale.errors import ConvergenceWarning, IdentificationWarning, InputError, listing, warn
 from opscale.estimation.autodiff import inverse_mills
-from opscale.estimation.covariance import Errors
+from opscale.estimation.covariance import CovarianceSpec
 from opscale.estimation.likelihood import Block, Likelihood, Maximum
 from opscale.selection.heckman.diagnostics import sigma_and_rho, with_mills
 
@@ -44,7 +44,7 @@ class Probit:
         """What each row adds to the error of the estimates."""
         return self.maximum.likelihood.scores(self.maximum.x) @ self.bread()
 
-    def covariance(self, errors: Errors) -> Array:
+    def covariance(self, errors: CovarianceSpec) -> Array:
         """The covariance of the coefficients. A separating term's variance is infinite."""
         inner = self.bread()
         if errors.kind != "classical":
@@ -132,7 +132,7 @@ def _on_every_row(seen: Array, values: Array) -> Array:
     return full
 
 
-def two_step(rows: Rows, probit: Probit, errors: Errors) -> Solution:
+def two_step(rows: Rows, probit: Probit, errors: CovarianceSpec) -> Solution:
     """Least squares with the Mills term, and a covariance that allows for the probit's error."""
     seen, weights = rows.seen, rows.weights[rows.seen]
     index = probit.index[seen]
@@ -171,7 +171,7 @@ def two_step(rows: Rows, probit: Probit, errors: Errors) -> Solution:
 
 
 def maximum_likelihood(
-    rows: Rows, probit: Probit, start: Solution, errors: Errors, start_rho: float | None
+    rows: Rows, probit: Probit, start: Solution, errors: CovarianceSpec, start_rho: float | None
 ) -> Solution:
     """Climb from the two-step estimates, and warn if another start ends higher."""
     # The search is on the two-step residuals in units of their sigma, so no unit can affect it.

@@ -20,7 +20,7 @@ from opscale.data.checks import (
 from opscale.data.losses import weights_of
 from opscale.errors import InputError, check_choice, collect
 from opscale.estimation.autodiff import inverse_mills
-from opscale.estimation.covariance import choose_errors
+from opscale.estimation.covariance import choose_covariance
 from opscale.estimation.design import Design, build_design, check_references
 from opscale.estimation.formula import parse
 from opscale.estimation.model import Model
@@ -80,7 +80,9 @@ class HeckmanFit(RegressionFit):
         scaled = self._residuals / np.sqrt(np.average(self._residuals**2, weights=self._weights))
         return residual_plot(scaled, self._weights, chance, "Chance of selection", False)
 
-    def _title(self) -> str:
+    @property
+    def title(self) -> str:
+        """The method's name, which heads its summary."""
         two = self.model.method == "two-step"
         return f"Heckman selection, {'two-step' if two else 'maximum likelihood'}"
 
@@ -161,9 +163,9 @@ class Heckman(Model):
         -------
         HeckmanFit
         """
-        with collect() as doubts:
+        with collect() as caught:
             fit = self._fit(require_table(data, "the data"))
-        return replace(fit, warnings=tuple(doubts))
+        return replace(fit, warnings=tuple(caught))
 
     def _fit(self, data: pd.DataFrame) -> HeckmanFit:
         (y_name, x_formula), (seen_name, w_formula) = _sides(self.outcome), _sides(self.selection)
@@ -180,7 +182,7 @@ class Heckman(Model):
             raise InputError(f"The model adds the term {MILLS!r} itself. Remove or rename it.")
 
         sampling = _sampling(data, used)
-        errors = choose_errors(sampling, self.cov)
+        errors = choose_covariance(sampling, self.cov)
         rows = Rows(seen, weights_of(sampling), _values(selected, y_name), x)
         probit = fit_probit(seen, w, rows.weights, selection.terms)
         solution = two_step(rows, probit, errors)

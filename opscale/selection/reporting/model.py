@@ -23,7 +23,7 @@ from opscale.errors import (
     collect,
     warn,
 )
-from opscale.estimation.covariance import KINDS, choose_errors
+from opscale.estimation.covariance import KINDS, choose_covariance
 from opscale.estimation.likelihood import Maximum
 from opscale.estimation.resampling import replicate, resampled_pvalue
 from opscale.estimation.results import Coefficients, RegressionFit
@@ -208,7 +208,9 @@ class ReportingBiasFit(RegressionFit):
             "is 1. Set significance=1 to apply the fitted curve regardless."
         )
 
-    def _title(self) -> str:
+    @property
+    def title(self) -> str:
+        """The method's name, which heads its summary."""
         return "Reporting bias, exponential tail with a logistic chance of being reported"
 
     def _facts(self) -> dict[str, Any]:
@@ -277,10 +279,10 @@ class ReportingBias:
         -------
         ReportingBiasFit
         """
-        with collect() as doubts:
+        with collect() as caught:
             fit = self._fit(reported(losses))
             _raise_doubts(fit)
-        return replace(fit, warnings=tuple(doubts))
+        return replace(fit, warnings=tuple(caught))
 
     def _fit(self, table: pd.DataFrame) -> ReportingBiasFit:
         threshold = self.threshold or float(thresholds_of(table).min())
@@ -300,7 +302,7 @@ class ReportingBias:
                 f"{money(largest)}. Lower the threshold, or check its unit."
             )
         data = Excesses(np.log(amounts / threshold), np.log(floors / threshold), weights_of(table))
-        maximum, errors = data.maximise(), choose_errors(table, self.cov)
+        maximum, errors = data.maximise(), choose_covariance(table, self.cov)
         covariance = errors.of(maximum) * np.outer(*[_stretch(maximum.x)] * 2)
         values = np.add(natural(maximum.x), [0, np.log(threshold), 0])
         statistic = data.statistic(maximum.llf)

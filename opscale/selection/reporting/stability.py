@@ -87,7 +87,7 @@ def reporting_stability(
     ReportingStability
         With ``table``, ``suggested`` and ``plot()``.
     """
-    with collect() as doubts:
+    with collect() as caught:
         table = reported(losses)
         if thresholds is None:
             thresholds = _default_thresholds(table)
@@ -119,7 +119,7 @@ def reporting_stability(
                     "stable threshold, so it gives no weights. Use the losses above it unweighted."
                 )
             )
-    return replace(result, warnings=tuple(doubts))
+    return replace(result, warnings=tuple(caught))
 
 
 def _default_thresholds(table: pd.DataFrame) -> list[float]:

@@ -23,7 +23,7 @@ def methods_table(outcome: Outcome) -> pd.DataFrame:
         row = dict.fromkeys(("value", "se", "lower", "upper", "pvalue"), np.nan)
         row |= asdict(outcome.elasticities[label]) if label in outcome.elasticities else {}
         rows[label] = {
-            "model": fit._title(),
+            "model": fit.title,
             "size": outcome.sizes.get(label, ""),
             "elasticity": row.pop("value"),
             **row,
@@ -69,7 +69,7 @@ def dropped_rows(outcome: Outcome) -> pd.DataFrame | None:
 def tables(outcome: Outcome) -> dict[str, pd.DataFrame]:
     """Every table that the study has, flat, by name."""
     results = outcome.results
-    coefficients = {label: fit._table() for label, fit in outcome.fits.items()}
+    coefficients = {label: fit.coef_table() for label, fit in outcome.fits.items()}
     found: dict[str, Any] = {
         "methods": methods_table(outcome),
         "coefficients": pd.concat(coefficients, names=["method"]),
@@ -89,7 +89,7 @@ def tables(outcome: Outcome) -> dict[str, pd.DataFrame]:
         found["capital_by_cell"] = sources.results["scaled"].cells
         found["capital_totals"] = sources.results["scaled"].totals.rename_axis("dependence")
     if counts := results.get("frequency"):
-        found["frequency"] = counts._table()
+        found["frequency"] = counts.coef_table()
     flat = {name: t.reset_index() for name, t in found.items() if t is not None and len(t)}
     rows = [(stage, type(w).__name__, str(w)) for stage, w in outcome.warnings]
     return flat | {"warnings": pd.DataFrame(rows, columns=["stage", "kind", "message"])}

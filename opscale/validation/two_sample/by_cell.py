@@ -153,7 +153,7 @@ def compare_cells(
     check_number("alpha", alpha, 0, 0.5)
     if floor is not None:
         check_number("floor", floor, 0, closed=True)
-    with collect() as doubts:
+    with collect() as caught:
         tables = checked_tables(scaled, internal)
         columns = (
             matched_columns("auto", *tables) if by is None else named_columns("by", by, *tables)
@@ -201,7 +201,7 @@ def compare_cells(
         name=statistic,
         correction=correction,
         alpha=alpha,
-        warnings=tuple(doubts),
+        warnings=tuple(caught),
     )
 
 

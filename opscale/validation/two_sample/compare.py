@@ -95,11 +95,11 @@ def compare(
         If the target's own losses were in the fit, or the method was tuned on internal losses.
     """
     settings = Settings(statistic, floor, alpha, tolerance, replicates)
-    with collect() as doubts:
+    with collect() as caught:
         data = Data.of(scaled, internal, fit, unscaled, match)
         result = run_test(data, data.law, settings, seed, workers)
         warn_of_unmatched(result.n_unmatched, result.n_internal)
-    return replace(result, warnings=tuple(doubts))
+    return replace(result, warnings=tuple(caught))
 
 
 @dataclass(frozen=True)
