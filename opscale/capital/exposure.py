@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import datetime
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,8 @@ from opscale.data.checks import check_number, refuse_rows
 from opscale.data.losses import check_losses
 from opscale.errors import DataWarning, InputError, check_choice, listing, warn
 
+WindowLike: TypeAlias = tuple[int | str | datetime.date, int | str | datetime.date]
+Period = Literal["year", "quarter", "month", "week"]
 PER_YEAR = {"year": 1.0, "quarter": 4.0, "month": 12.0, "week": 365.25 / 7}
 _MONTHS = {"year": 12, "quarter": 3, "month": 1}
 _DAY = pd.Timedelta(days=1)

@@ -3,16 +3,14 @@
 from __future__ import annotations
 
 import textwrap
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-from opscale.capital.cells import Key, name_of
-from opscale.errors import InputError
+from opscale._typing import Array
 from opscale.estimation.plotting import (
     BLUE,
     COLOURS,
@@ -26,36 +24,27 @@ from opscale.estimation.plotting import (
 )
 from opscale.estimation.summary import money
 
-if TYPE_CHECKING:
-    from opscale.capital.aggregate.annual_loss import AnnualLoss
-    from opscale.capital.frequency.nhpp import Intensity
-    from opscale.capital.results import Capital
-
 _SHOWN_CELLS = 10
 
 
-def exceedance_plot(annual: AnnualLoss, level: float) -> Figure:
-    """The chance of exceeding each annual loss, down to a level."""
-    value = annual.value_at_risk(level)
-    if not value:
-        raise InputError("At this level the year has no loss, so there is nothing to plot.")
-    chances = np.geomspace(max(0.9, 1 - level / 2), 1 - level, 25)
-    losses = np.array([*(annual.value_at_risk(1 - chance) for chance in chances[:-1]), value])
+def exceedance_plot(losses: Array, tail: Array, level: float, mean: float, method: str) -> Figure:
+    """Annual losses against their exceedance probabilities. The last is the value at risk."""
+    value = losses[-1]
     figure, (ax,) = panels()
-    ax.plot(losses[losses > 0], chances[losses > 0], color=BLUE)
+    ax.plot(losses[losses > 0], tail[losses > 0], color=BLUE)
     ax.axvline(value, color=RED, ls="--", label=f"{100 * level:g}% value at risk, {money(value)}")
-    if (mean := annual.expected_loss) < np.inf:
+    if mean < np.inf:
         ax.axvline(mean, color=GREY, ls=":", label=f"Expected loss, {money(mean)}")
-    ax.set(yscale="log", xlabel="Annual loss", ylabel="Chance of a larger loss")
-    ax.set_title(f"Annual loss ({annual.method})")
-    ax.yaxis.set_major_formatter(FuncFormatter(lambda chance, _: f"{100 * chance:g}%"))
+    ax.set(yscale="log", xlabel="Annual loss", ylabel="Exceedance probability")
+    ax.set_title(f"Annual loss ({method})")
+    ax.yaxis.set_major_formatter(FuncFormatter(lambda p, _: f"{100 * p:g}%"))
     ax.legend(loc="lower left", framealpha=1, edgecolor="none")
     money_axis(ax)
     return figure
 
 
-def count_plot(counts: pd.Series, laws: Mapping[str, Any], cell: Key) -> Figure:
-    """A cell's counts over time, and their distribution function against the fitted laws."""
+def count_plot(counts: pd.Series, fitted: pd.DataFrame, title: str) -> Figure:
+    """A cell's counts over time, and their distribution function against the ``fitted`` ones."""
     figure, (left, right) = panels(2)
     period = counts.index.name
     left.plot(counts.index, counts.to_numpy(), "o-", color=BLUE, markersize=3, linewidth=1)
@@ -63,38 +52,37 @@ def count_plot(counts: pd.Series, laws: Mapping[str, Any], cell: Key) -> Figure:
     left.set(ylabel=f"Losses a {period}", ylim=(0, None))
     left.yaxis.set_major_locator(MaxNLocator(integer=True))
     left.tick_params(axis="x", labelrotation=30)
-    values = np.arange(max(counts.min() - 2, 0), counts.max() + 3)
+    values = fitted.index.to_numpy()
     shares = np.searchsorted(np.sort(counts), values, side="right") / len(counts)
     right.step(values, shares, where="post", color=BLUE, label="Observed")
-    for (name, law), colour, style in zip(laws.items(), (ORANGE, GREEN), ("-", "--"), strict=True):
-        right.step(values, law.cdf(values), style, where="post", color=colour, label=name)
+    for name, colour, style in zip(fitted.columns, (ORANGE, GREEN), ("-", "--"), strict=True):
+        right.step(values, fitted[name], style, where="post", color=colour, label=name)
     right.set(xlabel=f"Losses a {period}", ylabel="Share of periods with at most this many")
     right.xaxis.set_major_locator(MaxNLocator(integer=True))
     right.legend(frameon=False)
-    figure.suptitle(literal(name_of(cell)))
+    figure.suptitle(literal(title))
     return figure
 
 
-def intensity_plot(counts: pd.Series, curves: Sequence[Intensity], per_year: float) -> Figure:
+def intensity_plot(counts: pd.Series, t: Array, curves: Mapping[str, Array]) -> Figure:
     """Cumulative counts with each fitted process, carried a year forward."""
     figure, (ax,) = panels()
     periods = len(counts)
-    t = np.linspace(1, periods + per_year, 300)
     ax.axvspan(periods, t[-1], color=GREY, alpha=0.12, linewidth=0, label="Next year")
     ax.step(np.arange(1, periods + 1), counts.cumsum(), where="post", color="k", label="Observed")
-    for curve, colour, style in zip(curves, COLOURS, ("-", "-", "--"), strict=False):
-        label = curve.kind[0].upper() + curve.kind[1:]
-        ax.plot(t, curve.cumulative(t), style, color=colour, label=label)
+    for (kind, curve), colour, style in zip(
+        curves.items(), COLOURS, ("-", "-", "--"), strict=False
+    ):
+        label = kind[0].upper() + kind[1:]
+        ax.plot(t, curve, style, color=colour, label=label)
     ax.set(xlabel=str(counts.index.name).capitalize(), ylabel="Losses so far")
     ax.set_title("Cumulative number of losses")
     ax.legend(frameon=False)
     return figure
 
 
-def capital_plot(result: Capital) -> Figure:
-    """The cells with the most capital, beside the totals."""
-    names = [name_of(key) for key in result._plan.recipe.cells.keys]
-    cells = result.cells.set_axis(names).iloc[result._plan.active]
+def capital_plot(cells: pd.DataFrame, totals: pd.Series, dependence: str, level: float) -> Figure:
+    """The cells with the most capital, beside the total under each kind of dependence."""
     top = cells.nlargest(_SHOWN_CELLS, "allocated")
     figure, (left, right) = panels(2, height=max(3.2, 1.5 + 0.36 * len(top)))
     figure.set_figwidth(11)
@@ -102,11 +90,10 @@ def capital_plot(result: Capital) -> Figure:
     left.barh(rows, top["allocated"], 0.6, color=BLUE, label="Allocated")
     left.plot(top["value_at_risk"], rows, "D", color=ORANGE, label="Value at risk alone")
     left.set_title(f"Cells: the largest {len(top)} of {len(cells)}" if len(top) > 1 else "The cell")
-    totals = result.totals["value_at_risk"]
-    colours = [BLUE if name == result.dependence else GREY for name in totals.index]
+    colours = [BLUE if name == dependence else GREY for name in totals.index]
     bars = right.barh(np.arange(len(totals)), totals, 0.6, color=colours)
     right.bar_label(bars, [money(value) for value in totals], padding=3)
-    right.set_title(f"Total at {100 * result.level:g}%")
+    right.set_title(f"Total at {100 * level:g}%")
     for ax, labels, width in ((left, top.index, 42), (right, totals.index, 18)):
         ax.set_yticks(
             range(len(labels)), [literal(textwrap.fill(x, width)) for x in labels], size=8

@@ -14,6 +14,7 @@ from opscale.capital.aggregate.annual_loss import AnnualLoss
 from opscale.capital.aggregate.copula import Correlation
 from opscale.capital.aggregate.portfolio import Portfolio
 from opscale.capital.cells import Cells, name_of, spelled
+from opscale.capital.inputs import Plan
 from opscale.data.checks import check_number
 from opscale.errors import DataWarning, InputError, check_choice, did_you_mean, listing, warn
 from opscale.estimation.results import Result
@@ -21,8 +22,6 @@ from opscale.estimation.summary import Summary, money, summarise
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-    from opscale.capital.inputs import Plan
 
 LEFT_OUT = "left out"
 
@@ -180,7 +179,9 @@ class Capital(Result):
         """The cells that carry most of the capital, and the total under each dependence."""
         from opscale.capital.plots import capital_plot
 
-        return capital_plot(self)
+        cells = self.cells.set_axis([name_of(key) for key in self._plan.recipe.cells.keys])
+        totals = self.totals["value_at_risk"]
+        return capital_plot(cells.iloc[self._plan.active], totals, self.dependence, self.level)
 
 
 def _requested(changes: Any, cells: Cells) -> Array:

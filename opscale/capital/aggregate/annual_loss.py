@@ -6,7 +6,7 @@ from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal, get_args
 
 import numpy as np
 import pandas as pd
@@ -15,8 +15,8 @@ from scipy import special
 from opscale._typing import Array, Seed
 from opscale.capital.aggregate import fft
 from opscale.capital.aggregate.monte_carlo import independent_years, simulate
-from opscale.capital.aggregate.risk import Risk, check_severity, warn_of_infinite_mean
-from opscale.capital.frequency.counts import as_count
+from opscale.capital.aggregate.risk import Risk, Severity, check_severity, warn_of_infinite_mean
+from opscale.capital.frequency.counts import Frequency, as_count
 from opscale.data.checks import check_number
 from opscale.errors import (
     ConvergenceWarning,
@@ -33,7 +33,7 @@ from opscale.estimation.summary import Summary, money, summarise
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_METHODS = ("fft", "monte-carlo", "single-loss", "single-loss-corrected")
+Method = Literal["fft", "monte-carlo", "single-loss", "single-loss-corrected"]
 _FEW_YEARS = 50  # beyond a simulated quantile
 
 
@@ -53,16 +53,34 @@ class AnnualLoss(Result):
     method: str
 
     def value_at_risk(self, level: float = 0.999) -> float:
-        """The annual loss that is exceeded with chance ``1 - level``."""
+        """The annual loss that is exceeded with probability ``1 - level``.
+
+        Parameters
+        ----------
+        level : float, default 0.999
+            The probability level.
+        """
         return self._quantile(check_level(level))
 
     def expected_shortfall(self, level: float = 0.999) -> float:
-        """The mean annual loss in the worst ``1 - level`` of years."""
+        """The mean annual loss in the worst ``1 - level`` of years.
+
+        Parameters
+        ----------
+        level : float, default 0.999
+            The probability level.
+        """
         level = check_level(level)
-        return self._shortfall(level, level) if self.expected_loss < np.inf else np.inf
+        return self._shortfall(level) if self.expected_loss < np.inf else np.inf
 
     def unexpected_loss(self, level: float = 0.999) -> float:
-        """The value at risk less the expected loss. NaN if the expected loss is infinite."""
+        """The value at risk less the expected loss. NaN if the expected loss is infinite.
+
+        Parameters
+        ----------
+        level : float, default 0.999
+            The probability level.
+        """
         value = self.value_at_risk(level)
         return value - self.expected_loss if self.expected_loss < np.inf else np.nan
 
@@ -72,19 +90,37 @@ class AnnualLoss(Result):
         For the FFT it is the change in the grid's last refinement, for a simulation the
         standard error, and for a single-loss approximation its distance from the FFT. It says
         nothing of the error in the frequency and the severity.
+
+        Parameters
+        ----------
+        level : float, default 0.999
+            The probability level.
         """
         return self._error(check_level(level))
 
     def interval(self, level: float = 0.999, *, confidence: float = 0.95) -> tuple[float, float]:
-        """The range in which the method leaves the value at risk.
+        """The interval for the value at risk that reflects numerical or simulation error.
 
         For a simulation these are two order statistics, which cover it with at least the given
         confidence. The other methods are not random, and give the value with its `error`.
+
+        Parameters
+        ----------
+        level : float, default 0.999
+            The probability level.
+        confidence : float, default 0.95
+            The coverage of a simulation's interval.
         """
         return self._interval(check_level(level), check_number("confidence", confidence, 0, 1))
 
     def table(self, levels: Sequence[float] = (0.95, 0.99, 0.999)) -> pd.DataFrame:
-        """The value at risk with its `interval`, and the other measures, a row for each level."""
+        """The value at risk with its `interval`, and the other measures, a row for each level.
+
+        Parameters
+        ----------
+        levels : sequence of float
+            The probability levels.
+        """
         rows = {
             level: {
                 "value_at_risk": self.value_at_risk(level),
@@ -107,22 +143,32 @@ class AnnualLoss(Result):
                 "Unexpected loss, 99.9%": money(self.unexpected_loss()),
                 "Expected shortfall, 99.9%": money(self.expected_shortfall()),
             } | self._facts()
-            for doubt in self.warnings:
-                warn(doubt)
+            for warning in self.warnings:
+                warn(warning)
         return summarise("Annual loss", facts, warnings=caught)
 
     def plot(self, level: float = 0.999) -> Figure:
-        """The chance of exceeding each annual loss, with the mean and the value at risk."""
+        """The exceedance probability of each annual loss, with the mean and the value at risk.
+
+        Parameters
+        ----------
+        level : float, default 0.999
+            The probability level at which the curve ends.
+        """
         from opscale.capital.plots import exceedance_plot
 
-        return exceedance_plot(self, check_level(level))
+        level = check_level(level)
+        if not (value := self._quantile(level)):
+            raise InputError("At this level the year has no loss, so there is nothing to plot.")
+        tail = np.geomspace(max(0.9, 1 - level / 2), 1 - level, 25)
+        losses = np.array([*(self._quantile(1 - p) for p in tail[:-1].tolist()), value])
+        return exceedance_plot(losses, tail, level, self.expected_loss, self.method)
 
     @abstractmethod
     def _quantile(self, level: float) -> float: ...
 
     @abstractmethod
-    def _shortfall(self, level: float, highest: float) -> float:
-        """The shortfall at any level up to ``highest``, whose grid may serve them all."""
+    def _shortfall(self, level: float) -> float: ...
 
     @abstractmethod
     def _error(self, level: float) -> float: ...
@@ -134,11 +180,11 @@ class AnnualLoss(Result):
     def _facts(self) -> dict[str, Any]:
         return {"Relative numerical error": f"{self.error():.0e}"}
 
-    def _keep(self, doubt: OpscaleWarning) -> None:
-        # Levels are asked for after the result is made, so their doubts join it then.
-        if all(str(doubt) != str(other) for other in self.warnings):
-            object.__setattr__(self, "warnings", (*self.warnings, doubt))
-            warn(doubt)
+    def _keep(self, warning: OpscaleWarning) -> None:
+        # Levels are asked for after the result is made, so their warnings join it then.
+        if all(str(warning) != str(other) for other in self.warnings):
+            object.__setattr__(self, "warnings", (*self.warnings, warning))
+            warn(warning)
 
 
 def check_level(level: float) -> float:
@@ -150,7 +196,19 @@ def check_level(level: float) -> float:
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Transformed(AnnualLoss):
+class Total(AnnualLoss):
+    """An annual loss that can be allocated, which takes its shortfall at many levels."""
+
+    @abstractmethod
+    def shortfall_up_to(self, level: float, highest: float) -> float:
+        """The expected shortfall at a level up to ``highest``, whose grid may serve them all."""
+
+    def _shortfall(self, level: float) -> float:
+        return self.shortfall_up_to(level, level)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Transformed(Total):
     """The total of independent risks, by the FFT."""
 
     method: str = "fft"
@@ -175,7 +233,8 @@ class Transformed(AnnualLoss):
     def _quantile(self, level: float) -> float:
         return self._solved(level)[0].quantile(level)
 
-    def _shortfall(self, level: float, highest: float) -> float:
+    def shortfall_up_to(self, level: float, highest: float) -> float:
+        """From the grid that was refined for ``highest``."""
         grid = self._solved(highest)[0]
         value = grid.quantile(level)
         # The exact mean stands for all that lies beyond the grid.
@@ -186,7 +245,7 @@ class Transformed(AnnualLoss):
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Simulated(AnnualLoss):
+class Simulated(Total):
     """The distribution of simulated years."""
 
     method: str = "monte-carlo"
@@ -208,7 +267,8 @@ class Simulated(AnnualLoss):
     def _quantile(self, level: float) -> float:
         return float(self._totals[self._rank(level) - 1])
 
-    def _shortfall(self, level: float, highest: float) -> float:
+    def shortfall_up_to(self, level: float, highest: float) -> float:
+        """The mean of the worst simulated years."""
         tail = self._totals[self._rank(level) - 1 :]
         return float(tail[0] + (tail - tail[0]).sum() / (len(self._totals) * (1 - level)))
 
@@ -239,7 +299,7 @@ class Simulated(AnnualLoss):
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class SingleLoss(AnnualLoss):
-    """Böcker and Klüppelberg's approximation: a bad year is one very large loss."""
+    """The single-loss approximation of Böcker and Klüppelberg (2005)."""
 
     _risk: Risk
     _exact: Transformed
@@ -267,16 +327,16 @@ class SingleLoss(AnnualLoss):
             raise InputError("This quantile is beyond the range of numbers. Check the severity.")
         return largest + self._others(largest)
 
-    def _shortfall(self, level: float, highest: float) -> float:
+    def _shortfall(self, level: float) -> float:
         beyond = self.expected_loss - self._capped(self._largest(level))
         return self._quantile(level) + max(beyond, 0.0) / (1 - level)
 
     def _error(self, level: float) -> float:
-        value, exact = self._quantile(level), self._exact._quantile(level)
+        value, exact = self._quantile(level), self._exact.value_at_risk(level)
         return abs(value / exact - 1) if exact else np.inf if value else 0.0
 
     def _interval(self, level: float, confidence: float) -> tuple[float, float]:
-        low, high = sorted((self._quantile(level), self._exact._quantile(level)))
+        low, high = sorted((self._quantile(level), self._exact.value_at_risk(level)))
         return low, high
 
     def _facts(self) -> dict[str, Any]:
@@ -285,40 +345,43 @@ class SingleLoss(AnnualLoss):
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Comonotonic(AnnualLoss):
+class Comonotonic(Total):
     """The total of perfectly dependent annual losses, whose quantiles add."""
 
     method: str = "sum of the cells"
-    _parts: tuple[AnnualLoss, ...]
+    _parts: tuple[Total, ...]
 
     def _quantile(self, level: float) -> float:
-        return sum(part._quantile(level) for part in self._parts)
+        return sum(part.value_at_risk(level) for part in self._parts)
 
-    def _shortfall(self, level: float, highest: float) -> float:
-        return sum(part._shortfall(level, highest) for part in self._parts)
+    def shortfall_up_to(self, level: float, highest: float) -> float:
+        """The sum of the parts' shortfalls."""
+        return sum(part.shortfall_up_to(level, highest) for part in self._parts)
 
     def _error(self, level: float) -> float:
-        off = sum(part._quantile(level) * part._error(level) for part in self._parts)
+        off = sum(part.value_at_risk(level) * part.error(level) for part in self._parts)
         return off / self._quantile(level) if off else 0.0
 
 
 def compound(
-    frequency: Any,
-    severity: Any,
-    method: str = "fft",
+    frequency: Frequency,
+    severity: Severity,
+    method: Method = "fft",
     *,
     years: int | None = None,
     seed: Seed = 0,
     workers: int | None = None,
 ) -> AnnualLoss:
-    """The annual loss from a frequency and a severity that refer to the same threshold.
+    """The compound distribution of the annual loss, from a frequency and a severity.
+
+    Both must refer to the same threshold.
 
     Parameters
     ----------
     frequency : float or frozen SciPy count distribution
         A number is the mean of a Poisson count.
     severity : Distribution or frozen SciPy distribution
-        The law of one loss.
+        The distribution of one loss.
     method : {"fft", "monte-carlo", "single-loss", "single-loss-corrected"}
         The FFT chooses and refines its grid for each level that is asked for. The single-loss
         approximation takes a bad year to be one large loss; its corrected form adds the mean
@@ -337,8 +400,31 @@ def compound(
     -----
     TailWarning
         If the severity has no finite mean, or few simulated years lie beyond a quantile.
+
+    Notes
+    -----
+    The annual loss is ``S = X_1 + ... + X_N``, with independent losses ``X_i`` of distribution
+    function ``F`` and an independent count ``N``. The FFT inverts ``phi_S = P_N(phi_X)``, where
+    ``P_N`` is the count's probability generating function, with exponential tilting against
+    aliasing. The single-loss approximation at level ``a`` is ``F^-1(1 - (1 - a) / E[N])``.
+
+    References
+    ----------
+    Grübel, R. and Hermesmeier, R. (1999). Computation of compound distributions I: aliasing
+    errors and exponential tilting. ASTIN Bulletin 29(2).
+
+    Böcker, K. and Klüppelberg, C. (2005). Operational VaR: a closed-form approximation.
+    Risk 18(12).
+
+    Examples
+    --------
+    >>> import opscale as ops
+    >>> from scipy import stats
+    >>> annual = ops.capital.compound(100, stats.lognorm(2))
+    >>> round(annual.value_at_risk(0.999), -1), round(annual.expected_loss)
+    (5850.0, 739)
     """
-    check_choice("method", method, _METHODS)
+    check_choice("method", method, get_args(Method))
     if method != "monte-carlo" and years is not None:
         raise InputError(f'The method {method!r} simulates no years. Use method="monte-carlo".')
     risk = Risk(as_count(frequency), check_severity(severity))

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -13,9 +14,10 @@ from opscale._typing import Array
 from opscale.capital.aggregate.monte_carlo import counts_and_totals
 from opscale.capital.aggregate.risk import Risk
 from opscale.capital.cells import Cells, key_of, name_of
-from opscale.capital.exposure import Record
+from opscale.capital.exposure import Record, WindowLike
 from opscale.data.checks import check_count, check_number
 from opscale.errors import (
+    ConvergenceWarning,
     DataWarning,
     InferenceWarning,
     InputError,
@@ -31,7 +33,7 @@ from opscale.estimation.summary import Summary, summarise
 
 @dataclass(frozen=True, eq=False)
 class Copula:
-    """Dependence between the cells of a capital calculation.
+    """A Gaussian or t copula between the cells of a capital calculation.
 
     Parameters
     ----------
@@ -48,13 +50,19 @@ class Copula:
         a level independent. By default every cell is linked with every other.
     years : int, default 200,000
         The number of years to simulate.
+
+    Examples
+    --------
+    >>> import opscale as ops
+    >>> print(ops.capital.Copula("t", on="loss", correlation=0.2))
+    t(4) copula on annual losses
     """
 
-    family: str = "gaussian"
+    family: Literal["gaussian", "t"] = "gaussian"
     _: KW_ONLY
-    on: str = "frequency"
+    on: Literal["frequency", "loss"] = "frequency"
     df: float | None = None
-    correlation: Any = None
+    correlation: float | pd.DataFrame | Correlation | None = None
     between: str | None = None
     years: int = 200_000
 
@@ -104,7 +112,13 @@ class Correlation(Result):
 
     @classmethod
     def from_kendall(cls, tau: pd.DataFrame) -> Correlation:
-        """The correlations that go with a given matrix of Kendall's tau."""
+        """The correlations that go with a given matrix of Kendall's tau.
+
+        Parameters
+        ----------
+        tau : pandas.DataFrame
+            A symmetric matrix with the same labels on its rows and columns.
+        """
         with collect() as caught:
             found = _repaired(_checked(tau), "kendall")
         return replace(found, warnings=tuple(caught))
@@ -118,10 +132,10 @@ class Correlation(Result):
 
 def count_correlation(
     losses: pd.DataFrame,
-    window: tuple[Any, Any],
+    window: WindowLike,
     *,
     by: str | Iterable[str] = "business_line",
-    method: str = "kendall",
+    method: Literal["kendall", "pearson"] = "kendall",
     threshold: float | None = None,
 ) -> Correlation:
     """Correlations between the quarterly numbers of losses, as a copula needs them.
@@ -136,6 +150,17 @@ def count_correlation(
     Returns
     -------
     Correlation
+
+    Examples
+    --------
+    >>> import opscale as ops
+    >>> import pandas as pd
+    >>> losses = pd.DataFrame(
+    ...     {"amount": 1e5, "year": 2024, "quarter": [1, 1, 2, 1, 1, 3], "unit": list("aaabbb")}
+    ... )
+    >>> found = ops.capital.count_correlation(losses, (2024, 2024), by="unit")
+    >>> round(float(found.observed.loc["a", "b"]), 2)
+    0.4
     """
     check_choice("method", method, ("kendall", "pearson"))
     with collect() as caught:
@@ -193,7 +218,7 @@ def _checked(table: pd.DataFrame) -> pd.DataFrame:
 def _repaired(observed: pd.DataFrame, method: str) -> Correlation:
     wanted = observed.to_numpy(float)
     wanted = np.sin(np.pi / 2 * wanted) if method == "kendall" else wanted
-    matrix = nearest_correlation(wanted)
+    matrix = _nearest_valid(wanted)
     change = float(np.abs(matrix - wanted).max())
     if change > 1e-8:
         warn(
@@ -206,19 +231,28 @@ def _repaired(observed: pd.DataFrame, method: str) -> Correlation:
     return Correlation(observed=observed, matrix=table, change=change, method=method)
 
 
-def nearest_correlation(matrix: Array) -> Array:
-    """The nearest correlation matrix in the Frobenius norm, by Higham's alternating projections."""
+def _nearest_valid(matrix: Array) -> Array:
+    """The nearest positive semi-definite correlation matrix in the Frobenius norm."""
     if np.linalg.eigvalsh(matrix).min() > -1e-10:
         return matrix
-    unit, correction = matrix, np.zeros_like(matrix)
-    for _ in range(1000):
-        root = _square_root(unit - correction)
-        positive = root @ root
-        correction = positive - (unit - correction)
-        unit = positive + np.diag(1 - np.diag(positive))
-        if np.abs(unit - positive).max() < 1e-9:
+    from statsmodels.stats.correlation_tools import corr_clipped, corr_nearest
+    from statsmodels.tools.sm_exceptions import IterationLimitWarning
+
+    # statsmodels reaches its iteration limit even after converging, so the result is checked.
+    for iterations in (100, 1000):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", IterationLimitWarning)
+            nearest = corr_nearest(matrix, n_fact=max(iterations / len(matrix), 1))
+        if np.linalg.eigvalsh(nearest).min() > -1e-9:
             break
-    return np.clip(positive / np.sqrt(np.outer(np.diag(positive), np.diag(positive))), -1, 1)
+    else:
+        warn(
+            ConvergenceWarning(
+                "The search for the nearest correlation matrix did not converge. The matrix that "
+                "is used is valid, but may not be the nearest. Compare .observed with .matrix."
+            )
+        )
+    return np.clip(corr_clipped(nearest), -1, 1)
 
 
 def _square_root(matrix: Array) -> Array:
@@ -229,7 +263,7 @@ def _square_root(matrix: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Link:
-    """A copula made ready for one set of cells: the cells of each group, and the correlations."""
+    """A copula applied to one set of cells: the cells of each group, and their correlations."""
 
     copula: Copula
     groups: list[Array]

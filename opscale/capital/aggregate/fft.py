@@ -80,13 +80,13 @@ def lattice(parts: Sequence[tuple[Count, Curve]], top: float, nodes: int, none: 
 def refine(
     risks: Sequence[Risk], level: float, tolerance: float, guess: float | None
 ) -> tuple[Lattice, float]:
-    """Find a grid on which a quantile of the total has settled, and its relative error."""
+    """Find a grid on which a quantile of the total has converged, and its relative error."""
     none = float(np.prod([risk.count.none for risk in risks]))
     if level <= none:
         return Lattice(1.0, np.ones(1), none), 0.0
     risks = _merged(risks)
     top = 2.5 * (guess or _guess(risks, level))
-    reach, nodes, previous, settled = 0.0, _FIRST_NODES, np.nan, False
+    reach, nodes, previous, converged = 0.0, _FIRST_NODES, np.nan, False
     for _ in range(200):
         if not 1e-290 < top < 1e290:
             break
@@ -97,15 +97,15 @@ def refine(
         value = grid.quantile(level)
         if not value > top / 4:
             top = 3 * top if np.isnan(value) else 2.2 * max(value, grid.step)
-            previous, settled = np.nan, False
+            previous, converged = np.nan, False
             continue
         error = abs(value - previous) / value
         if error < tolerance and not grid.is_smooth(level):
             error = max(error, grid.step / value)
-        # Two grids can agree by chance, so ask for two small changes in a row.
-        if (error < tolerance and settled) or nodes >= _MOST_NODES:
+        # Two grids can agree by coincidence, so ask for two small changes in a row.
+        if (error < tolerance and converged) or nodes >= _MOST_NODES:
             return grid, error if error >= 0 else np.inf
-        nodes, previous, settled = 2 * nodes, value, error < 8 * tolerance
+        nodes, previous, converged = 2 * nodes, value, error < 8 * tolerance
     raise InputError(
         "This quantile is beyond the range of numbers. Check the severity and the level."
     )
@@ -124,9 +124,9 @@ def _merged(risks: Sequence[Risk]) -> list[Risk]:
 
 
 def _guess(risks: Sequence[Risk], level: float) -> float:
-    """One large loss, and a year of ordinary ones."""
+    """A starting value for the quantile: one large loss plus a year of ordinary ones."""
     total = sum(risk.count.mean for risk in risks)
-    chances = [min(0.5, (1 - level) / total), 0.2, 1e-9]
-    large, ordinary, largest = np.transpose([risk.isf(chances) for risk in risks])
+    tail = [min(0.5, (1 - level) / total), 0.2, 1e-9]
+    large, ordinary, largest = np.transpose([risk.isf(tail) for risk in risks])
     rates = np.array([risk.count.mean for risk in risks])
     return float(rates @ large / total + rates @ ordinary) or float(largest.max())

@@ -9,7 +9,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from opscale._typing import Array, Seed
-from opscale.capital.aggregate.annual_loss import AnnualLoss, Comonotonic, Simulated, Transformed
+from opscale.capital.aggregate.annual_loss import Comonotonic, Simulated, Total, Transformed
 from opscale.capital.aggregate.copula import Link
 from opscale.capital.aggregate.fft import TOLERANCE
 from opscale.capital.aggregate.monte_carlo import simulate
@@ -25,7 +25,7 @@ class Portfolio:
     guess: float | None = None
 
     @cached_property
-    def cells(self) -> dict[int, AnnualLoss]:
+    def cells(self) -> dict[int, Total]:
         """Each cell's annual loss on its own."""
         return {
             cell: Transformed(
@@ -34,7 +34,7 @@ class Portfolio:
             for cell, risk in self.risks.items()
         }
 
-    def total(self, dependence: str | Link, seed: Seed, workers: int | None) -> AnnualLoss:
+    def total(self, dependence: str | Link, seed: Seed, workers: int | None) -> Total:
         """The annual loss of all cells together."""
         mean = sum(cell.expected_loss for cell in self.cells.values())
         if isinstance(dependence, Link):
@@ -48,7 +48,7 @@ class Portfolio:
             expected_loss=mean, _risks=risks, _tolerance=self.tolerance, _guess=self.guess
         )
 
-    def allocate(self, total: AnnualLoss, level: float) -> tuple[Array, float]:
+    def allocate(self, total: Total, level: float) -> tuple[Array, float]:
         """Divide the total's value at risk among the cells, as Jöhnemark (2012) does.
 
         Shares follow the cells' own shortfalls, at the level where the total's shortfall equals
@@ -60,7 +60,7 @@ class Portfolio:
         capital, cells = total.value_at_risk(level), self.cells.values()
 
         def gap(at: float) -> float:
-            return total._shortfall(at, level) - capital
+            return total.shortfall_up_to(at, level) - capital
 
         if total.expected_loss < capital and gap(1e-9) < 0:
             at = brentq(gap, 1e-9, level, xtol=1e-10) if gap(level) > 0 else level

@@ -4,15 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
 from opscale._typing import Array
 from opscale.capital.frequency.counts import Count
 from opscale.errors import InputError, TailWarning, warn
-from opscale.severity.distributions.base import limited_mean
+from opscale.severity.distributions.base import Distribution, limited_mean
 
+if TYPE_CHECKING:
+    from scipy.stats.distributions import rv_frozen
+
+Severity: TypeAlias = "Distribution | rv_frozen"
 Curve = Callable[[Any], Array]
 
 
@@ -33,10 +37,10 @@ class Risk:
         # SciPy reports some infinite means as NaN, and a few as negative numbers.
         return self.count.mean * self.factor * mean if mean >= 0 else np.inf
 
-    def isf(self, chance: Any) -> Array:
-        """The size of one loss that is exceeded with a given chance."""
+    def isf(self, probability: Any) -> Array:
+        """The size of one loss that is exceeded with a given probability."""
         with np.errstate(all="ignore"):
-            return self.factor * np.asarray(self.severity.isf(chance), dtype=float)
+            return self.factor * np.asarray(self.severity.isf(probability), dtype=float)
 
     def draw(self, rng: np.random.Generator, size: int) -> Array:
         """Single losses."""
@@ -49,7 +53,7 @@ class Risk:
 
 
 def check_severity(severity: Any) -> Any:
-    """Refuse anything but the law of an amount that cannot be negative."""
+    """Refuse anything but the distribution of an amount that cannot be negative."""
     if not all(hasattr(severity, name) for name in ("sf", "isf", "mean", "support", "rvs")):
         raise InputError(
             "The severity must be a distribution, such as fit.distribution(target), "

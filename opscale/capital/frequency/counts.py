@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 from scipy import special
@@ -12,6 +12,10 @@ from opscale._typing import Array
 from opscale.data.checks import check_number
 from opscale.errors import InputError
 
+if TYPE_CHECKING:
+    from scipy.stats.distributions import rv_frozen
+
+Frequency: TypeAlias = "float | rv_frozen"
 _WIDEST = 20_000
 
 
@@ -33,11 +37,11 @@ class Count:
 
     @property
     def none(self) -> float:
-        """The chance of a year without a loss."""
+        """The probability of a year without a loss."""
         return float(self.pgf(np.array(-1.0)))
 
     def pgf(self, w: Array) -> Array:
-        """The generating function at ``1 + w``, which keeps the precision of a small ``w``."""
+        """The probability generating function at ``1 + w``, precise for a small ``w``."""
         if self.masses is not None:
             return np.polynomial.polynomial.polyval(1 + w, self.masses)
         if not self.dispersion:

@@ -12,6 +12,7 @@ import pandas as pd
 from scipy import special
 
 from opscale._typing import Array, Seed
+from opscale.capital.cells import name_of
 from opscale.capital.exposure import PER_YEAR, Record
 from opscale.capital.frequency.counts import Count
 from opscale.data.checks import check_count
@@ -104,7 +105,9 @@ class FrequencyFit(Result):
             "Poisson": _law(values.mean(), np.zeros(()), poisson=True),
             "Negative binomial": _law(values.mean(), dispersions(values)[0], poisson=False),
         }
-        return count_plot(counts, laws, cells.keys[at])
+        x = np.arange(max(counts.min() - 2, 0), counts.max() + 3)
+        fitted = pd.DataFrame({name: family.cdf(x) for name, family in laws.items()}, x)
+        return count_plot(counts, fitted, name_of(cells.keys[at]))
 
     def _counts(self) -> list[Count]:
         table = self.table

@@ -162,7 +162,8 @@ class IntensityFit(Result):
         """The cumulative number of losses, with each process carried a year forward."""
         from opscale.capital.plots import intensity_plot
 
-        return intensity_plot(self.counts, self._curves, PER_YEAR[str(self.counts.index.name)])
+        t = np.linspace(1, len(self.counts) + PER_YEAR[str(self.counts.index.name)], 300)
+        return intensity_plot(self.counts, t, {c.kind: c.cumulative(t) for c in self._curves})
 
 
 def fit_intensity(

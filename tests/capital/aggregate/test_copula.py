@@ -5,7 +5,6 @@ from scipy import stats
 
 import opscale as ops
 from opscale.capital import Copula, Correlation, calculate, compound, count_correlation
-from opscale.capital.aggregate.copula import nearest_correlation
 from opscale.errors import DataWarning, ModelWarning
 from opscale.severity import Empirical
 
@@ -92,7 +91,10 @@ def test_a_constant_series_is_flagged():
 
 
 def test_the_nearest_correlation_matrix_is_highams():
-    nearest = nearest_correlation(np.array([[1.0, 1, 0], [1, 1, 1], [0, 1, 1]]))
+    with pytest.warns(ModelWarning) as caught:
+        found = Correlation.from_kendall(pd.DataFrame([[1, 1, 0], [1, 1, 1], [0, 1, 1]]))
+    assert len(caught) == 1
+    nearest = found.matrix.to_numpy()
     assert nearest[0] == pytest.approx([1, 0.7607, 0.1573], abs=1e-4)
     assert np.linalg.eigvalsh(nearest).min() > -1e-12
 
