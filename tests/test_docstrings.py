@@ -31,7 +31,7 @@ def methods(kind):
     """The public methods that opscale defines for a class."""
     for name in dir(kind):
         member = getattr(kind, name)
-        ours = getattr(member, "__module__", "").startswith("opscale.")
+        ours = str(getattr(member, "__module__", "")).startswith("opscale.")
         if not name.startswith("_") and inspect.isroutine(member) and ours:
             yield member
 

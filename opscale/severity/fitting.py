@@ -20,6 +20,7 @@ from opscale.errors import (
     collect,
     warn,
 )
+from opscale.estimation.covariance import CovarianceSpec
 from opscale.estimation.summary import money
 from opscale.severity.estimators import (
     Problem,
