@@ -180,6 +180,15 @@ def join_banks(
     ------
     InputError
         If a bank-year is repeated, or a loss has none.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import opscale as ops
+    >>> losses = pd.DataFrame({"bank": ["Alder"], "year": [2024], "amount": [2e6]})
+    >>> banks = pd.DataFrame({"bank": "Alder", "year": [2023, 2024], "assets": [80e9, 85e9]})
+    >>> ops.join_banks(losses, banks)["assets"].tolist()
+    [85000000000.0]
     """
     table, banks = check_losses(losses), check_banks(banks)
     if drop_unmatched:

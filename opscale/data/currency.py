@@ -59,6 +59,14 @@ def convert_currency(
     ------
     InputError
         If a row has no currency, or a currency has no rate for a row's period.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import opscale as ops
+    >>> losses = pd.DataFrame({"amount": [100.0, 100.0], "currency": ["EUR", "USD"]})
+    >>> ops.data.convert_currency(losses, {"EUR": 1.25}, "USD")["amount"].tolist()
+    [125.0, 100.0]
     """
     table = with_periods(require_table(table, "the table").copy())
     return converted(table, Rates(rates, to_currency), code_option("currency", currency), sizes)
@@ -90,6 +98,14 @@ def restate(
     ------
     InputError
         If the index lacks a period, or the table is restated already.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import opscale as ops
+    >>> losses = pd.DataFrame({"amount": [100.0, 100.0], "year": [2020, 2024]})
+    >>> ops.data.restate(losses, {2020: 80, 2024: 100}, 2024)["amount"].tolist()
+    [125.0, 100.0]
     """
     year = check_count("year", year)
     table = with_periods(require_table(table, "the table").copy())

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from typing import Literal, get_args
 
 import numpy as np
 import pandas as pd
@@ -23,15 +24,18 @@ from opscale.data.parsing.units import currency_code, settle_sign
 from opscale.errors import InputError, check_choice, listing
 
 ORIGINALS = ("original_amount", "original_threshold", "original_weight")
-DROP_RULES = ("non_positive", "below_threshold")
+DropRule = Literal["non_positive", "below_threshold"]
+Drop = DropRule | Iterable[DropRule]
+DROP_RULES = get_args(DropRule)
 # From pandas 3 a shallow copy is as safe as a deep one.
 _COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 
 
-def check_losses(losses: pd.DataFrame, *, drop: str | Iterable[str] = ()) -> pd.DataFrame:
+def check_losses(losses: pd.DataFrame, *, drop: Drop = ()) -> pd.DataFrame:
     """Check a loss table, and return a copy with its standard columns typed.
 
-    Every model and test calls this itself.
+    Every model and test calls this itself. Only dates that are not yet typed are parsed, so
+    checking a table a second time is cheap.
 
     Parameters
     ----------
@@ -51,6 +55,14 @@ def check_losses(losses: pd.DataFrame, *, drop: str | Iterable[str] = ()) -> pd.
     ------
     InputError
         If an amount, threshold, weight, date or year cannot be used, or currencies are mixed.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import opscale as ops
+    >>> losses = pd.DataFrame({"amount": [12_000, 45_000], "date": ["2023-05-02", "2024-01-15"]})
+    >>> ops.data.check_losses(losses)["year"].tolist()
+    [2023, 2024]
     """
     rules = drop_rules(drop)
     table = require_table(losses, "the losses").copy(deep=not _COPY_ON_WRITE)
@@ -85,7 +97,7 @@ def check_losses(losses: pd.DataFrame, *, drop: str | Iterable[str] = ()) -> pd.
     return with_periods(table)
 
 
-def drop_rules(drop: str | Iterable[str]) -> list[str]:
+def drop_rules(drop: Drop) -> list[DropRule]:
     """The ``drop`` option as a list."""
     rules = [drop] if isinstance(drop, str) or not isinstance(drop, Iterable) else list(drop)
     for rule in rules:

@@ -80,6 +80,16 @@ def match_banks(
     ------
     InputError
         If a name reduces to several banks, or an alias is for no bank in the table.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import opscale as ops
+    >>> losses = pd.DataFrame({"bank": ["ALDER BANK, N.A.", "Birch"]})
+    >>> banks = pd.DataFrame({"bank": ["Alder Bank", "Birch Financial"]})
+    >>> match = ops.data.match_banks(losses, banks, aliases={"Birch": "Birch Financial"})
+    >>> match.losses["bank"].tolist()
+    ['Alder Bank', 'Birch Financial']
     """
     for table, what in ((losses, "the loss table"), (banks, "the bank table")):
         require_columns(require_table(table, what), ["bank"], what)

@@ -54,6 +54,15 @@ def undo_mergers(losses: pd.DataFrame, mergers: Lookup, *, firm: str | None = No
     DataWarning
         If a loss cannot be placed before or after its merger, a merger moves no loss, or a
         moved loss carries its parent's size.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import opscale as ops
+    >>> losses = pd.DataFrame({"bank": "Birch", "firm": "Alder", "year": [2018, 2022]})
+    >>> mergers = [{"acquirer": "Birch", "acquired": "Alder", "year": 2020}]
+    >>> ops.data.undo_mergers(losses, mergers, firm="firm")["bank"].tolist()
+    ['Alder', 'Birch']
     """
     table = with_periods(require_table(losses, "the losses").copy())
     require_columns(table, ["bank", "year"], "the loss table")

@@ -1,4 +1,4 @@
-"""What is wrong or doubtful in a loss table."""
+"""Data-quality checks: the faults that stop a fit, and the warnings that do not."""
 
 from __future__ import annotations
 
@@ -12,8 +12,8 @@ from opscale.data.basel import CATEGORIES
 from opscale.data.checks import rows_of
 from opscale.errors import listing
 
-# A heap must be this unlikely by chance, as well as large enough to matter.
-_CHANCE = 1e-4
+# Heaping must be significant at this level, as well as large enough to matter.
+_ALPHA = 1e-4
 
 
 def faults(table: pd.DataFrame) -> list[str]:
@@ -42,13 +42,13 @@ def faults(table: pd.DataFrame) -> list[str]:
     ]
 
 
-def doubts(table: pd.DataFrame) -> list[str]:
+def quality_warnings(table: pd.DataFrame) -> list[str]:
     """What a fit would accept but a validator would ask about, as sentences."""
     table = table[table["amount"] > 0]
     if table.empty:
         return []
     checks = (_gaps, _repeats, _heaped_dates, _future, _heaped_amounts, _extremes, _no_threshold)
-    return [doubt for check in checks for doubt in check(table)] + similar_banks(table)
+    return [text for check in checks for text in check(table)] + similar_banks(table)
 
 
 def similar_banks(table: pd.DataFrame) -> list[str]:
@@ -95,10 +95,10 @@ def _repeats(table: pd.DataFrame) -> list[str]:
     return found
 
 
-def _surprising(count: int, total: int, share: float, tries: int = 1) -> bool:
+def _significant(count: int, total: int, share: float, tries: int = 1) -> bool:
     from scipy.special import bdtrc
 
-    return bool(tries * bdtrc(count - 1, total, min(share, 1)) < _CHANCE)
+    return bool(tries * bdtrc(count - 1, total, min(share, 1)) < _ALPHA)
 
 
 def _heaped_dates(table: pd.DataFrame) -> list[str]:
@@ -126,13 +126,13 @@ def _heaped_dates(table: pd.DataFrame) -> list[str]:
     for name, (mask, possible) in kinds.items():
         count, rest = int(days[mask & ~counted].sum()), int(days[~counted].sum())
         share = 1.4 * possible / span
-        if count > max(1.5 * share * rest, 0.02 * total) and _surprising(count, rest, share):
+        if count > max(1.5 * share * rest, 0.02 * total) and _significant(count, rest, share):
             heaped = days[mask].sum()
             found.append(f"{heaped:,} of {total:,} dates ({heaped / total:.0%}) are {name}")
             counted |= mask
     if not counted.all():
         day, count = days[~counted].idxmax(), int(days[~counted].max())
-        if count > max(0.05, 10 / span) * total and _surprising(count, total, 1.4 / span, span):
+        if count > max(0.05, 10 / span) * total and _significant(count, total, 1.4 / span, span):
             found.append(f"{count:,} of {total:,} dates are {day:%Y-%m-%d}")
     if not found:
         return []
@@ -162,7 +162,7 @@ def _heaped_amounts(table: pd.DataFrame) -> list[str]:
             f"{value:,.12g} ({count:,} times)" for value, count in heaps.iloc[:5].items()
         )
         found.append(f"the commonest are {shown}")
-    if rounded > 0.1 * total and _surprising(rounded, total, 0.01):
+    if rounded > 0.1 * total and _significant(rounded, total, 0.01):
         found.append(f"{rounded:,} of {total:,} ({rounded / total:.0%}) are round numbers")
     if not found:
         return []

@@ -4,16 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
+from opscale._typing import Array
 from opscale.data.banks import check_banks
 from opscale.data.checks import check_number, require_columns, source_of
 from opscale.data.currency import Rates, code_option, converted, currency_of
 from opscale.data.lookups import Lookup, category_mappings
-from opscale.data.losses import check_losses, drop_rules, refuse_mixed_currencies
+from opscale.data.losses import Drop, check_losses, drop_rules, refuse_mixed_currencies
 from opscale.data.parsing.column_names import BANK_NAMES, LOSS_NAMES, Vocabulary, matching
 from opscale.data.parsing.dtypes import Typed, typed_table
 from opscale.data.parsing.formats import Source, read_cells
@@ -28,6 +29,7 @@ from opscale.errors import (
 )
 
 Shared = Mapping[str, str | Sequence[str]]
+Mark = Literal[".", ","]
 
 
 def read_losses(
@@ -38,7 +40,7 @@ def read_losses(
     unit: Unit = None,
     sheet: str | int | None = None,
     dayfirst: bool | None = None,
-    decimal: str | None = None,
+    decimal: Mark | None = None,
     encoding: str | None = None,
     categories: Lookup | None = None,
     currency: str | None = None,
@@ -46,9 +48,9 @@ def read_losses(
     rates: Lookup | None = None,
     threshold_currency: str | None = None,
     sizes: Iterable[str] = (),
-    drop: str | Iterable[str] = (),
+    drop: Drop = (),
 ) -> pd.DataFrame:
-    """Read and check a loss table.
+    r"""Read and check a loss table.
 
     An ordinary file needs no option. Where a file can be read in two ways, the error names the
     option that settles it.
@@ -96,6 +98,15 @@ def read_losses(
     ------
     InputError
         Naming the file, column, rows and remedy.
+
+    Examples
+    --------
+    >>> import io
+    >>> import opscale as ops
+    >>> text = "Firm Name;Event Date;Loss ($M)\nAlder;31.03.2024;1,5"
+    >>> losses = ops.read_losses(io.StringIO(text), threshold=1e6)
+    >>> losses[["bank", "year", "amount"]].to_numpy().tolist()
+    [['Alder', 2024, 1500000.0]]
     """
     return load_losses(
         source,
@@ -123,14 +134,14 @@ def read_banks(
     unit: Unit = None,
     sheet: str | int | None = None,
     dayfirst: bool | None = None,
-    decimal: str | None = None,
+    decimal: Mark | None = None,
     encoding: str | None = None,
     currency: str | None = None,
     to_currency: str | None = None,
     rates: Lookup | None = None,
     sizes: Iterable[str] = (),
 ) -> pd.DataFrame:
-    """Read and check a table with one row per bank and year, or per bank and quarter.
+    r"""Read and check a table with one row per bank and year, or per bank and quarter.
 
     Parameters
     ----------
@@ -142,6 +153,14 @@ def read_banks(
     Returns
     -------
     pandas.DataFrame
+
+    Examples
+    --------
+    >>> import io
+    >>> import opscale as ops
+    >>> text = "Bank,Year,Total Assets ($bn)\nAlder,2024,80.5"
+    >>> ops.read_banks(io.StringIO(text)).to_numpy().tolist()
+    [['Alder', 2024, 80500000000.0]]
     """
     options = _Options(columns, unit, sheet, dayfirst, decimal, encoding)
     money = {"currency": currency, "to_currency": to_currency, "rates": rates, "sizes": sizes}
@@ -197,7 +216,7 @@ def load_losses(
     source: Source,
     threshold: float | None = None,
     *,
-    drop: str | Iterable[str] = (),
+    drop: Drop = (),
     **options: Any,
 ) -> Reading:
     """`read_losses` with the file's row numbers, and an account of the reading.
@@ -312,7 +331,7 @@ def _convert(typed: Typed, given: _Options, rates: Rates | None) -> None:
         )
 
 
-def _threshold_rate(table: pd.DataFrame, rates: Rates | None, named: str | None) -> Any:
+def _threshold_rate(table: pd.DataFrame, rates: Rates | None, named: str | None) -> Array | float:
     """What one unit of the threshold is in the currency of the result."""
     if rates is None:
         return 1.0

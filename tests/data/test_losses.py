@@ -108,3 +108,11 @@ def test_a_duplicated_bank_year(losses, banks, saved):
 def test_a_column_in_both_tables_keeps_the_losses_values(losses, banks):
     with pytest.warns(DataWarning, match="'assets' is in both"):
         assert ops.join_banks(losses.assign(assets=9), banks)["assets"].tolist() == [9] * 3
+
+
+def test_a_checked_table_does_not_meet_the_file_parser_again(tiny, monkeypatch):
+    losses = check_losses(tiny.external.assign(date=tiny.external["date"].dt.strftime("%Y-%m-%d")))
+    monkeypatch.delattr("opscale.data.parsing.raw.Column.of")
+    monkeypatch.delattr("opscale.data.parsing.raw.Column.coded")
+    fit = ops.PowerLaw("log(assets)").fit(losses.drop(columns="assets"), tiny.banks)
+    assert fit.scale(losses, tiny.target)["date"].equals(losses["date"])

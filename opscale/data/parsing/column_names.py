@@ -110,7 +110,7 @@ class Vocabulary:
         return (size_name(header) if stated and "assets" in self.usual else None), 0
 
     def assign(self, headers: Sequence[str], filled: Sequence[bool], source: str) -> dict[str, str]:
-        """Our name for each header that has one. Two candidates for a column is a question."""
+        """Our name for each header that has one. Two candidates for a column are an error."""
         names: dict[str, str] = {}
         for name, header in self._chosen(headers, source).items():
             if header in names:

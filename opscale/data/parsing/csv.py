@@ -1,4 +1,4 @@
-"""Text files with a separator between cells."""
+"""CSV and other delimited text: its encoding, its separator, and its cells."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ from opscale.data.parsing.numbers import PLAIN, is_number, likely_mark, proved_m
 from opscale.data.parsing.raw import Cells, Column, rows_named
 from opscale.errors import DataWarning, InputError, warn
 
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -34,17 +34,79 @@ _MARKS = (
 _UTF8_LETTER = re.compile(rb"[\xc2-\xc5][\x80-\xbf]|\xe2[\x80-\x84][\x80-\xbf]")
 # Other scripts, read as Western, give runs of accented letters or symbols inside words.
 _NOT_WESTERN = re.compile("[À-ÿ]{4}|[^\x00-\x7f\xa0]{5}|[^\\W\\d_][³¹¼½¾¿¯±¶¦¨\xb8÷¤][^\\W\\d_]")
-_OPTION = 'such as encoding="cp1250" (--encoding cp1250)'
+_ENCODING_OPTION = 'such as encoding="cp1250" (--encoding cp1250)'
+_QUOTES = "Close each quote, and double any quote inside a quoted cell."
+_NO_MARK = "\x1e"  # makes pandas refuse every number but a whole one
+_SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars"}
+_UNSPLIT = "\x1f"  # a separator that no file has
+_SAMPLE_BYTES, _SAMPLE_ROWS = 2**19, 300
+_LABELS = ("bank", "name", "from", "date", "business_line", "event_type", "currency")
+_CODE = re.compile(r"0\d.*|\d{16,}")
+_NOT_TEXT = re.compile(r"[-+]?(?:[\d.,]+(?:e[-+]?\d+)?|inf(?:inity)?|nan)|true|false", re.I)
 
 
-def as_utf8(content: bytes, source: str, encoding: str | None) -> tuple[bytes, str]:
-    """The text as UTF-8 with no mark, and the encoding that it had."""
-    marked = next((name for mark, name in _MARKS if content.startswith(mark)), None)
+class _Dialect(NamedTuple):
+    separator: str
+    layout: Layout
+    head: list[list[str]]  # the first rows
+    ends: list[int]  # the line that each of them ends on
+    regular: bool  # most of them are as wide as the header
+
+
+def read_delimited(
+    raw: bytes,
+    path: Path | None,
+    source: str,
+    wanted: Vocabulary,
+    encoding: str | None,
+    decimal: str | None,
+) -> Cells:
+    """Split a text file into cells. Only plain numbers, whose mark is settled, are converted."""
+    content, encoding = _as_utf8(raw, source, encoding)
+    lines = _first_lines(content, source)
+    separator, layout, head, ends, _ = _dialect(list(map(bytes.decode, lines)), source, wanted)
+    width = len(layout.headers)
+    offset = sum(map(len, lines[: ends[layout.start - 1]]))
+    ending = "\r" if lines[0].endswith(b"\r") else "\n"
+    line_ends, separators = _count(content, offset, ending + separator)
+    check_shape(source, line_ends, width)
+    sample = list(itertools.zip_longest(*head[layout.start :], fillvalue=""))[:width]
+    marks, mark, types = _plan(sample, layout.headers, wanted, separator, decimal)
+    has_quotes = b'"' in content
+    # pandas reads a named file on several threads.
+    direct = content is raw and layout.start == ends[0] == 1 and lines[0].endswith(b"\n")
+    padded = separator != " " and f'{separator} "'.encode() in content[:_SAMPLE_BYTES]
+    free = _free_text(sample, layout.headers, wanted, types)
+    free = free if free and content.isascii() else frozenset()  # accents need normalising
+    body = _Body(content, offset, separator, padded, source, layout.start, free)
+    columns, widths = body.split(layout.headers, types, mark, path if direct else None)
+    rows = columns[0].rows
+    inside = _separators_inside(columns, separator, width) if has_quotes else 0
+    if widths is None and separators != (width - 1) * len(rows) + inside:
+        widths = body.widths()
+    named = max(i + 1 for i, header in enumerate(layout.headers) if header)
+    refuse_rows(
+        rows,
+        np.any([~column.empty() for column in columns[named:]], axis=0),
+        f"There are more cells than the header's {named}",
+        f"Put quotes around any value that contains {separator!r}, and give every column a header.",
+    )
+    how = f"separated by {_SEPARATORS.get(separator, repr(separator))}"
+    note = f"Text in {encoding}, {'in one column' if separator == _UNSPLIT else how}."
+    notes = (note, *layout.notes())
+    return Cells(rows, columns[:named], notes, layout.titles, separator, marks, widths)
+
+
+def _as_utf8(content: bytes, source: str, encoding: str | None) -> tuple[bytes, str]:
+    """The text as UTF-8 with no byte-order mark, and the encoding that it had."""
+    marked = next((name for mark, name in _BYTE_ORDER_MARKS if content.startswith(mark)), None)
     if encoding is not None:
         try:
             "".encode(encoding)
         except (LookupError, TypeError, ValueError) as error:
-            raise InputError(f"There is no encoding {encoding!r}. Name one {_OPTION}.") from error
+            raise InputError(
+                f"There is no encoding {encoding!r}. Name one {_ENCODING_OPTION}."
+            ) from error
     encoding = marked or encoding or _wide(content[:2000])
     if encoding is None and content.isascii():
         return _cleaned(content, source), "UTF-8"
@@ -58,7 +120,8 @@ def as_utf8(content: bytes, source: str, encoding: str | None) -> tuple[bytes, s
             line = content.count(b"\n", 0, error.start) + 1
             raise InputError(
                 f"Line {line} of {source} is not {encoding or 'UTF-8'} text. Save the file as "
-                f"CSV UTF-8, or name its encoding, {_OPTION}. Windows uses cp1252 for Western "
+                f"CSV UTF-8, or name its encoding, "
+                f"{_ENCODING_OPTION}. Windows uses cp1252 for Western "
                 "and cp1250 for Central European text, cp1251 for Cyrillic, cp932 for Japanese, "
                 "gbk for Chinese and cp949 for Korean."
             ) from error
@@ -68,7 +131,7 @@ def as_utf8(content: bytes, source: str, encoding: str | None) -> tuple[bytes, s
             DataWarning(
                 f"{source} is not UTF-8, so it was read as Western European text (cp1252), which "
                 f"gives {word[0] if word else ''!r}. If that is wrong, name its "
-                f"encoding, {_OPTION}."
+                f"encoding, {_ENCODING_OPTION}."
             )
         )
     if encoding is not None:
@@ -77,7 +140,7 @@ def as_utf8(content: bytes, source: str, encoding: str | None) -> tuple[bytes, s
 
 
 def _wide(head: bytes) -> str | None:
-    """UTF-16 with no mark shows itself by a zero in every other byte."""
+    """UTF-16 with no byte-order mark shows itself by a zero in every other byte."""
     even, odd = head[::2].count(0), head[1::2].count(0)
     if max(even, odd) > len(head) / 4 > 4 * min(even, odd):
         return "utf-16-le" if odd > even else "utf-16-be"
@@ -106,12 +169,8 @@ def _cleaned(content: bytes, source: str) -> bytes:
     return (content.replace(b"\0", b" ") if b"\0" in content else content).removesuffix(b"\x1a")
 
 
-QUOTES = "Close each quote, and double any quote inside a quoted cell."
-_NO_MARK = "\x1e"  # makes pandas refuse every number but a whole one
-
-
 @dataclass(frozen=True)
-class Body:
+class _Body:
     """The UTF-8 text from ``offset`` on, which has ``above`` rows before it."""
 
     content: bytes
@@ -134,7 +193,7 @@ class Body:
         # pandas would take the extra cells of a long first row for an index.
         if self.widths(1).tolist() == [width]:
             try:
-                return self._columns(headers, types, mark, path), None
+                return self.columns(headers, types, mark, path), None
             except pd.errors.ParserError:
                 pass
             except ValueError:
@@ -146,7 +205,7 @@ class Body:
         filled = replace(self, content=filler + self.content[self.offset :], offset=0)
         for attempt in (types, as_text, {}):
             try:
-                return filled._columns(headers, attempt, mark, None, skip=1), widths
+                return filled.columns(headers, attempt, mark, None, skip=1), widths
             except ValueError as error:
                 failure = error
         raise self._open_quote(len(widths) - 1) from failure
@@ -170,9 +229,9 @@ class Body:
 
     def _open_quote(self, position: int) -> InputError:
         row = self.above + 1 + position
-        return InputError(f"A quote in row {row} of {self.source} is never closed. {QUOTES}")
+        return InputError(f"A quote in row {row} of {self.source} is never closed. {_QUOTES}")
 
-    def _columns(
+    def columns(
         self,
         headers: list[str],
         types: dict[int, Any],
@@ -180,6 +239,7 @@ class Body:
         path: Path | None,
         skip: int = 0,
     ) -> list[Column]:
+        """One attempt at the columns. It raises ValueError if a type does not hold."""
         kinds = dict.fromkeys(range(len(headers)), object) | types
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", pd.errors.DtypeWarning)  # checked below
@@ -218,66 +278,6 @@ class Body:
         return columns
 
 
-_SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars"}
-_UNSPLIT = "\x1f"  # a separator that no file has
-_SAMPLE_BYTES, _SAMPLE_ROWS = 2**19, 300
-_LABELS = ("bank", "name", "from", "date", "business_line", "event_type", "currency")
-_CODE = re.compile(r"0\d.*|\d{16,}")
-_NOT_TEXT = re.compile(r"[-+]?(?:[\d.,]+(?:e[-+]?\d+)?|inf(?:inity)?|nan)|true|false", re.I)
-
-
-class _Dialect(NamedTuple):
-    separator: str
-    layout: Layout
-    head: list[list[str]]  # the first rows
-    ends: list[int]  # the line that each of them ends on
-    regular: bool  # most of them are as wide as the header
-
-
-def read_delimited(
-    raw: bytes,
-    path: Path | None,
-    source: str,
-    wanted: Vocabulary,
-    encoding: str | None,
-    decimal: str | None,
-) -> Cells:
-    """Split a text file into cells. Only plain numbers, whose mark is settled, are converted."""
-    content, encoding = as_utf8(raw, source, encoding)
-    lines = _first_lines(content, source)
-    separator, layout, head, ends, _ = _dialect(list(map(bytes.decode, lines)), source, wanted)
-    width = len(layout.headers)
-    offset = sum(map(len, lines[: ends[layout.start - 1]]))
-    ending = "\r" if lines[0].endswith(b"\r") else "\n"
-    line_ends, separators = _count(content, offset, ending + separator)
-    check_shape(source, line_ends, width)
-    sample = list(itertools.zip_longest(*head[layout.start :], fillvalue=""))[:width]
-    marks, mark, types = _plan(sample, layout.headers, wanted, separator, decimal)
-    has_quotes = b'"' in content
-    # pandas reads a named file on several threads.
-    direct = content is raw and layout.start == ends[0] == 1 and lines[0].endswith(b"\n")
-    padded = separator != " " and f'{separator} "'.encode() in content[:_SAMPLE_BYTES]
-    free = _free_text(sample, layout.headers, wanted, types)
-    free = free if free and content.isascii() else frozenset()  # accents need normalising
-    body = Body(content, offset, separator, padded, source, layout.start, free)
-    columns, widths = body.split(layout.headers, types, mark, path if direct else None)
-    rows = columns[0].rows
-    inside = _separators_inside(columns, separator, width) if has_quotes else 0
-    if widths is None and separators != (width - 1) * len(rows) + inside:
-        widths = body.widths()
-    named = max(i + 1 for i, header in enumerate(layout.headers) if header)
-    refuse_rows(
-        rows,
-        np.any([~column.empty() for column in columns[named:]], axis=0),
-        f"There are more cells than the header's {named}",
-        f"Put quotes around any value that contains {separator!r}, and give every column a header.",
-    )
-    how = f"separated by {_SEPARATORS.get(separator, repr(separator))}"
-    note = f"Text in {encoding}, {'in one column' if separator == _UNSPLIT else how}."
-    notes = (note, *layout.notes())
-    return Cells(rows, columns[:named], notes, layout.titles, separator, marks, widths)
-
-
 def _first_lines(content: bytes, source: str) -> list[bytes]:
     lines = content[:_SAMPLE_BYTES].splitlines(keepends=True)
     if len(content) > _SAMPLE_BYTES and not (lines := lines[:-1]):
@@ -311,11 +311,11 @@ def _dialect(lines: list[str], source: str, wanted: Vocabulary) -> _Dialect:
     if not any(found):
         raise refuse_empty(source)
 
-    def merit(dialect: _Dialect) -> tuple[int, ...]:
+    def score(dialect: _Dialect) -> tuple[int, ...]:
         rank = dialect.layout.rank
         return rank.known, dialect.regular, rank.worded, rank.filled
 
-    return max(filter(None, found), key=merit)
+    return max(filter(None, found), key=score)
 
 
 def _split_by(separator: str, lines: list[str], source: str, wanted: Vocabulary) -> _Dialect | None:
@@ -393,7 +393,7 @@ def _separators_inside(columns: list[Column], separator: str, width: int) -> int
             total += int(column.spread(counts, 0, int).sum())
             if "\n" in joined:
                 swallowed = [_holds_rows(cell, separator, width) for cell in column.values]
-                column.refuse(swallowed, "holds whole rows of the table", QUOTES)
+                column.refuse(swallowed, "holds whole rows of the table", _QUOTES)
     return total
 
 

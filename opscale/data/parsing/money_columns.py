@@ -62,7 +62,7 @@ def apply_units(typed: Typed, unit: Unit, shared: Mapping[str, float], main: str
                     )
                 )
         elif parts.unclear:
-            raise _question(
+            raise _unit_error(
                 f"The unit {parts.unclear!r} in column {header!r} of {source} is unclear", name
             )
         elif stated or own.all():
@@ -95,7 +95,7 @@ def _given_units(typed: Typed, unit: Unit, main: str) -> dict[str, float]:
     return given
 
 
-def _question(problem: str, name: str) -> InputError:
+def _unit_error(problem: str, name: str) -> InputError:
     return InputError(
         f'{problem}. Say what {name!r} counts in: unit={{"{name}": 1e6}} for millions, 1e3 for '
         f"thousands or 1 for plain units (--unit {name}=1e6)."
@@ -116,8 +116,8 @@ def _ask_about_titles(typed: Typed, name: str, explicit: bool) -> None:
                 f"{typed.headers[name]!r} states no unit"
             )
             if not explicit:
-                raise _question(problem, name)
-            warn(DataWarning(str(_question(f"{problem} and was read in plain units", name))))
+                raise _unit_error(problem, name)
+            warn(DataWarning(str(_unit_error(f"{problem} and was read in plain units", name))))
 
 
 def _threshold_unit(typed: Typed, thresholds: Array, unit: float, explicit: bool) -> float:
@@ -125,7 +125,7 @@ def _threshold_unit(typed: Typed, thresholds: Array, unit: float, explicit: bool
     amounts = typed.table["amount"].to_numpy(float)
     if unit == 1 or explicit or np.mean(amounts < thresholds * unit) < 0.5:
         return unit
-    raise _question(
+    raise _unit_error(
         f"The amounts of {source_of(typed.table, 'the table')} are in {_in_words(unit)}, but in "
         f"that unit most are below their threshold in column {typed.headers['threshold']!r}",
         "threshold",
@@ -174,9 +174,9 @@ def _from_signs(
 ) -> str | None:
     """The column's one currency, if it has one. Signs that differ go to the rows."""
     table, numbers = typed.table, typed.numbers.get(name)
-    if numbers is None or not any(dress.currency for dress in numbers.dress):
+    if numbers is None or not any(a.currency for a in numbers.affixes):
         return stated
-    signs = numbers.column.spread([dress.currency for dress in numbers.dress], None, object)
+    signs = numbers.column.spread([a.currency for a in numbers.affixes], None, object)
     signed = pd.notna(signs)
     has_rows = "currency" in table
     rows = (

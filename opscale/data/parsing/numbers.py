@@ -36,21 +36,21 @@ _GROUPED = {
     for mark, group in (".,", ",.")
 }
 _UNGROUP = {".": str.maketrans("", "", ", '"), ",": str.maketrans(",", ".", ". '")}
-_DRESSED = re.compile(rf"(\D*?)((?:(?<![^\W\d_])[.,])?\d(?:[\d.,' ]*\d)?{_EXPONENT})(\D*)")
+_WITH_AFFIXES = re.compile(rf"(\D*?)((?:(?<![^\W\d_])[.,])?\d(?:[\d.,' ]*\d)?{_EXPONENT})(\D*)")
 _ONES = bytes.maketrans(b"23456789", b"11111111")
 _NOT_DIGITS = bytes(set(range(1, 256)) - set(b"0123456789"))
 _AFFIX = re.compile(r"[a-z]{0,2}\$|[^\W\d_]+|\S")
 
 
-class _Dress(NamedTuple):
-    """What stands around the digits."""
+class _Affixes(NamedTuple):
+    """The sign, multiple and currency written around the digits."""
 
     sign: int = 1
     power: int | None = None
     currency: str | None = None
 
 
-_BARE = _Dress()
+_BARE = _Affixes()
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,7 @@ class Numbers:
 
     column: Column
     readings: dict[str, Array]
-    dress: list[_Dress]
+    affixes: list[_Affixes]
 
     def failures(self) -> dict[str, int]:
         """How many rows each mark cannot read."""
@@ -106,7 +106,7 @@ class Numbers:
 
     def has_multiple(self) -> Array:
         """Which rows carry a multiple of their own, such as the M of 1.5M."""
-        return self.column.spread([d.power is not None for d in self.dress], False, bool)
+        return self.column.spread([d.power is not None for d in self.affixes], False, bool)
 
 
 def read_numbers(column: Column, *, percent: bool = True) -> Numbers:
@@ -114,23 +114,23 @@ def read_numbers(column: Column, *, percent: bool = True) -> Numbers:
     column = column.coded()
     cells = column.values
     by_shape = len(cells) > 2000 and all(type(cell) is str and "\0" not in cell for cell in cells)
-    both, dress = (_read_by_shape if by_shape else _read_each)(cells)
+    both, affixes = (_read_by_shape if by_shape else _read_each)(cells)
     if not percent:
-        both[np.array([around.power == -2 for around in dress], bool)] = np.inf
-    return Numbers(column, {".": both[:, 0], ",": both[:, 1]}, dress)
+        both[np.array([around.power == -2 for around in affixes], bool)] = np.inf
+    return Numbers(column, {".": both[:, 0], ",": both[:, 1]}, affixes)
 
 
-def _read_each(cells: Sequence[Any]) -> tuple[Array, list[_Dress]]:
+def _read_each(cells: Sequence[Any]) -> tuple[Array, list[_Affixes]]:
     read = list(map(_read, cells))
     return np.array([cell[:2] for cell in read], float).reshape(-1, 2), [cell[2] for cell in read]
 
 
-def _read_by_shape(cells: Sequence[str]) -> tuple[Array, list[_Dress]]:
+def _read_by_shape(cells: Sequence[str]) -> tuple[Array, list[_Affixes]]:
     """The same result, faster: $1,234.50 is its digits, moved as those of $1,111.10 are."""
     text = "\0".join(cells).encode("utf-8", "replace")
     codes, found = pd.factorize(np.array(text.translate(_ONES).split(b"\0"), object))
     shapes = [shape.decode() for shape in found]
-    both, dress = _read_each(shapes)
+    both, affixes = _read_each(shapes)
     wholes = np.array([float(re.sub("[^01]", "", shape) or 0) for shape in shapes])[:, None]
     simple = (wholes[:, 0] > 0) & (wholes[:, 0] < 2e14)  # so every step below is exact
     simple &= np.array([not re.search(r"\d[.,]?[eE][-+]?\d|[^\D01]|0{9}", s) for s in shapes])
@@ -142,7 +142,7 @@ def _read_by_shape(cells: Sequence[str]) -> tuple[Array, list[_Dress]]:
         result = np.where(np.isfinite(both)[codes], numbers * up[codes] / down[codes], both[codes])
     rest = np.flatnonzero(~simple[codes])
     result[rest] = _read_each([cells[i] for i in rest.tolist()])[0]
-    return result, [dress[code] for code in codes.tolist()]
+    return result, [affixes[code] for code in codes.tolist()]
 
 
 def is_number(cell: object) -> bool:
@@ -172,7 +172,7 @@ def likely_mark(separator: str | None, proved: Iterable[str]) -> str | None:
     return marks.pop() if len(marks) == 1 and (separator, *marks) != (";", ".") else None
 
 
-def _read(cell: Any) -> tuple[float, float, _Dress]:
+def _read(cell: Any) -> tuple[float, float, _Affixes]:
     if not isinstance(cell, str):
         real = isinstance(cell, Real | Decimal) and not isinstance(cell, bool)
         value = float(cell) if real else math.inf
@@ -180,28 +180,28 @@ def _read(cell: Any) -> tuple[float, float, _Dress]:
     if PLAIN["."].fullmatch(cell) and cell[-4:-3] != ".":
         return float(cell), float(cell) if "." not in cell else math.inf, _BARE
     text = cell if cell.isascii() else tidy(cell).translate(_TYPOGRAPHY)
-    match = _DRESSED.fullmatch(text) if len(text) < 80 else None
+    match = _WITH_AFFIXES.fullmatch(text) if len(text) < 80 else None
     if match is None:
         # Accountants write nothing as a dash after the currency sign.
         value = math.nan if text.casefold() in MISSING or text.strip("$€£ ") == "-" else math.inf
         return value, value, _BARE
     before, digits, after = match.groups()
-    dress = _dress(before, after)
-    if dress is None:
+    affixes = _affixes(before, after)
+    if affixes is None:
         return math.inf, math.inf, _BARE
-    return _value(digits, ".", dress), _value(digits, ",", dress), dress
+    return _value(digits, ".", affixes), _value(digits, ",", affixes), affixes
 
 
-def _value(digits: str, mark: str, dress: _Dress) -> float:
+def _value(digits: str, mark: str, affixes: _Affixes) -> float:
     if not (PLAIN[mark].fullmatch(digits) or _GROUPED[mark].fullmatch(digits)):
         return math.inf
     plain = digits.translate(_UNGROUP[mark])
     # Shifting the decimal digits keeps 1.1M exactly 1,100,000.
-    return dress.sign * float(Decimal(plain).scaleb(dress.power) if dress.power else plain)
+    return affixes.sign * float(Decimal(plain).scaleb(affixes.power) if affixes.power else plain)
 
 
 @lru_cache(maxsize=1024)
-def _dress(before: str, after: str) -> _Dress | None:
+def _affixes(before: str, after: str) -> _Affixes | None:
     # Marks that keep a cell as text in Excel, and the Swiss 100.- for a round amount.
     before = re.sub("^(?:'|=\")", "", before)
     after = re.sub(r'^[.,](?:-{1,2}|$)|"$', "", after)
@@ -229,7 +229,7 @@ def _dress(before: str, after: str) -> _Dress | None:
         currencies = {settle_sign(sign, max(currencies)) for sign in currencies}
     if len(signs) > 1 or len(currencies) > 1:
         return None
-    return _Dress(signs[0] if signs else 1, power, next(iter(currencies), None))
+    return _Affixes(signs[0] if signs else 1, power, next(iter(currencies), None))
 
 
 def times(values: Array, unit: float | Array) -> Array:

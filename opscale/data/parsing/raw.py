@@ -80,9 +80,10 @@ class Column:
         whole = self.is_free_text and self.native.dtype == _TEXT and values == saved and all(values)
         as_saved = self.native if whole else None
         column = replace(self, native=None, codes=codes, values=values, as_saved=as_saved)
-        return column._pruned() if "" in values or self.native.dtype == "category" else column
+        return column.pruned() if "" in values or self.native.dtype == "category" else column
 
-    def _pruned(self) -> Column:
+    def pruned(self) -> Column:
+        """The column without the values that no row has."""
         used = np.zeros(len(self.values) + 1, bool)
         used[self.codes] = True
         if used[:-1].all():
@@ -95,7 +96,7 @@ class Column:
         """The column at the rows under a mask."""
         if self.native is not None:
             return replace(self, rows=rows, native=self.native[mask])
-        return replace(self, rows=rows, codes=self.codes[mask], as_saved=None)._pruned()
+        return replace(self, rows=rows, codes=self.codes[mask], as_saved=None).pruned()
 
     def empty(self) -> Array:
         """Which cells are empty."""

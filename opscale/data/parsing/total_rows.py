@@ -138,10 +138,10 @@ def _totals(cells: Cells, names: dict[str, str], main: Column) -> dict[int, str]
         return {}
     sums = _Sums(main, list(labelled))
     totals: dict[int, str] = {}
-    doubtful: dict[int, str] = {}
+    suspected: dict[int, str] = {}
     if (sparse or lone) and last not in labelled and sums.match(last):
         placed = identity and all(column.cell(last) is not None for column in identity)
-        (doubtful if lone or placed else totals)[last] = tidy(main.cell(last))
+        (suspected if lone or placed else totals)[last] = tidy(main.cell(last))
     for position, (where, label) in labelled.items():
         others = [(c, cell) for c, cell in _row(cells, position) if c is not where]
         exact = bool(_EXACT.fullmatch(label))
@@ -157,12 +157,12 @@ def _totals(cells: Cells, names: dict[str, str], main: Column) -> dict[int, str]
         ):
             totals[position] = label
         elif exact and (bare or any(where is i for i in identity)):
-            doubtful[position] = label
-    if doubtful:
+            suspected[position] = label
+    if suspected:
         warn(
             DataWarning(
                 f"Kept as data, though it looks like a total: "
-                f"{rows_of(cells.rows, *_marked(cells, doubtful))}. Remove any that is one."
+                f"{rows_of(cells.rows, *_marked(cells, suspected))}. Remove any that is one."
             )
         )
     return totals

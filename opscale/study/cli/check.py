@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 import textwrap
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,10 +14,10 @@ from opscale.data.banks import join_banks
 from opscale.data.basel import CATEGORIES
 from opscale.data.checks import drop_rows, rows_of
 from opscale.data.lookups import Lookup
-from opscale.data.losses import check_losses, drop_rules
+from opscale.data.losses import Drop, check_losses, drop_rules
 from opscale.data.matching import match_banks
 from opscale.data.parsing.formats import Source
-from opscale.data.quality import doubts, faults, similar_banks
+from opscale.data.quality import faults, quality_warnings, similar_banks
 from opscale.data.readers import (
     OtherTableError,
     Reading,
@@ -34,11 +34,11 @@ _LOSSES_ONLY = ("categories", "threshold_currency")
 
 @dataclass(frozen=True, repr=False)
 class FileCheck:
-    """How a file was read, what stops a fit (``faults``) and what is doubtful (``doubts``)."""
+    """How a file was read, what stops a fit (``faults``) and what does not (``warnings``)."""
 
     text: str
     faults: tuple[str, ...]
-    doubts: tuple[str, ...]
+    warnings: tuple[str, ...]
 
     @property
     def usable(self) -> bool:
@@ -55,7 +55,7 @@ def check_file(
     *,
     banks: Source | None = None,
     aliases: Lookup | None = None,
-    drop: str | Iterable[str] = (),
+    drop: Drop = (),
     drop_unmatched: bool = False,
     **options: Any,
 ) -> FileCheck:
@@ -113,7 +113,7 @@ def check_file(
             refused = _refusal(join_banks, match.losses, known, drop_unmatched=drop_unmatched)
     require_shared_used(shared, readings)
     head = _head(reading, "loss table", _loss_facts(table, len(reading.table)))
-    return _result([head, *sections], wrong + refused, [*warned, *later], doubts(table))
+    return _result([head, *sections], wrong + refused, [*warned, *later], quality_warnings(table))
 
 
 def _check_banks(source: Source, options: dict[str, Any], no_amount: InputError) -> FileCheck:
@@ -140,7 +140,7 @@ def _check_banks(source: Source, options: dict[str, Any], no_amount: InputError)
     return _result([head, _columns(reading)], [], reading.warnings, found)
 
 
-def _dropped(table: pd.DataFrame, rules: list[str]) -> pd.DataFrame:
+def _dropped(table: pd.DataFrame, rules: Sequence[str]) -> pd.DataFrame:
     if "non_positive" in rules:
         table = drop_rows(table, ~(table["amount"] > 0), "no positive amount")
     if "below_threshold" in rules and "threshold" in table:
@@ -249,7 +249,7 @@ def _result(
 ) -> FileCheck:
     dropped = [_listed(w) for w in warned if isinstance(w, DroppedRowsWarning)]
     found = [str(w) for w in warned if not isinstance(w, DroppedRowsWarning)] + found
-    lists = {"Rows dropped on request": dropped, "Doubtful": found, "Faults": wrong}
+    lists = {"Rows dropped on request": dropped, "Warnings": found, "Faults": wrong}
     sections += [_section(t, [_wrapped(s, "- ") for s in items]) for t, items in lists.items()]
     if wrong:
         sections.append("The file cannot be used until its faults are settled.")

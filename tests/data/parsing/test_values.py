@@ -9,7 +9,7 @@ import pytest
 
 import opscale as ops
 from opscale.data import BUSINESS_LINES, EVENT_TYPES
-from opscale.data.parsing import numbers as amounts
+from opscale.data.parsing import numbers
 from opscale.data.readers import load_banks, load_losses, require_shared_used
 from opscale.errors import DataWarning
 
@@ -86,7 +86,7 @@ def test_long_columns_are_read_exactly_as_short_ones():
         "".join(str(rng.integers(10)) if c in "123456789" else c for c in shape)
         for shape in shapes * 30
     ]
-    quick, slow = amounts._read_by_shape(cells), amounts._read_each(cells)
+    quick, slow = numbers._read_by_shape(cells), numbers._read_each(cells)
     np.testing.assert_array_equal(quick[0], slow[0])
     assert quick[1] == slow[1]
 

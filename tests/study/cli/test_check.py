@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import opscale as ops
-from opscale.data.quality import doubts
+from opscale.data.quality import quality_warnings
 from opscale.study.cli.check import check_file
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -31,8 +31,8 @@ def test_every_fault_is_listed_at_once_with_its_rows():
     expected = [("missing", 8), ("zero", 6), ("negative", 7), ("below its threshold", 9)]
     for fault, (kind, row) in zip(result.faults, expected, strict=True):
         assert f"is {kind} in 1 row of the file: row {row}" in fault
-    assert any("'Insurance'" in doubt for doubt in result.doubts)
-    assert any("repeated in 1 row of the file: row 5" in doubt for doubt in result.doubts)
+    assert any("'Insurance'" in warning for warning in result.warnings)
+    assert any("repeated in 1 row of the file: row 5" in warning for warning in result.warnings)
 
 
 def test_it_says_how_each_column_was_read():
@@ -79,40 +79,45 @@ def test_names_are_matched_to_a_bank_table():
 def test_a_bank_table_is_recognised():
     result = check("Bank,Year,Assets ($M)\nA,2019,0\nA,2020,5\n")
     assert "a bank table" in result.text
-    assert "not positive in 1 row of the file: row 2" in result.doubts[0]
+    assert "not positive in 1 row of the file: row 2" in result.warnings[0]
     with pytest.raises(ops.InputError, match="no column 'amount'"):
         check("bank,year,Betrag\nA,2019,1\nA,2019,2\n")
 
 
-def test_a_simulated_market_raises_no_doubt(market):
+def test_a_simulated_market_raises_no_warning(market):
     result = check(market.external.to_csv(index=False))
-    assert (result.faults, result.doubts) == ((), ())
+    assert (result.faults, result.warnings) == ((), ())
 
 
 def test_heaps_are_found_where_they_were_put(market):
     losses = market.external
     some = np.arange(len(losses)) % 10 == 0
 
-    def doubt(**changes):
-        (found,) = doubts(losses.assign(**{n: losses[n].mask(some, v) for n, v in changes.items()}))
+    def warning(**changes):
+        (found,) = quality_warnings(
+            losses.assign(**{n: losses[n].mask(some, v) for n, v in changes.items()})
+        )
         return found
 
-    assert "1 January or 31 December" in doubt(date=losses["date"] + pd.offsets.YearEnd(0))
-    assert "last day of a month" in doubt(
+    assert "1 January or 31 December" in warning(date=losses["date"] + pd.offsets.YearEnd(0))
+    assert "last day of a month" in warning(
         date=losses["date"].map(lambda d: d.replace(month=5, day=1))
     )
-    assert "are 2015-06-17" in doubt(date=pd.Timestamp("2015-06-17"))
-    assert "commonest are 2,345,678" in doubt(amount=2_345_678)
+    assert "are 2015-06-17" in warning(date=pd.Timestamp("2015-06-17"))
+    assert "commonest are 2,345,678" in warning(amount=2_345_678)
     rounded = losses.assign(amount=losses["amount"].round(-6))
-    assert any("round numbers" in found for found in doubts(rounded))
+    assert any("round numbers" in found for found in quality_warnings(rounded))
 
 
-def test_other_doubts(market):
+def test_other_warnings(market):
     losses = market.external
-    assert "no threshold" in doubts(losses.drop(columns="threshold"))[0]
+    assert "no threshold" in quality_warnings(losses.drop(columns="threshold"))[0]
     slip = losses["amount"].mask(losses.index == 3, lambda amount: amount * 1e7)
-    assert "far from all the others in 1 row: index 3" in doubts(losses.assign(amount=slip))[0]
-    assert "future" in doubts(losses.assign(year=2099))[0]
+    assert (
+        "far from all the others in 1 row: index 3"
+        in quality_warnings(losses.assign(amount=slip))[0]
+    )
+    assert "future" in quality_warnings(losses.assign(year=2099))[0]
 
 
 def test_control_characters_do_not_reach_the_terminal():
