@@ -30,7 +30,7 @@ class InputError(ValueError):
 
 
 class OpscaleWarning(UserWarning):
-    """A doubtful result. The message says what to do."""
+    """A result that may be unreliable. The message says what to do."""
 
 
 class DataWarning(OpscaleWarning):
@@ -59,7 +59,7 @@ class ModelWarning(OpscaleWarning):
 
 
 class ConvergenceWarning(OpscaleWarning):
-    """A numerical method stopped before its answer had settled."""
+    """A numerical method stopped before it converged."""
 
 
 class IdentificationWarning(OpscaleWarning):

@@ -1,7 +1,7 @@
-"""Exact first and second derivatives of row likelihoods, by the chain rule.
+"""Second-order forward-mode automatic differentiation of row likelihoods.
 
 A likelihood written with NumPy's and SciPy's functions gives its value when it is handed
-arrays, and its derivatives too when it is handed `Jet` objects.
+arrays, and its gradient and Hessian too when it is handed `Jet` objects.
 """
 
 from __future__ import annotations
@@ -19,8 +19,9 @@ from opscale._typing import Array
 
 @dataclass(eq=False)
 class Jet(NDArrayOperatorsMixin):
-    """Values, with derivatives in each predictor ``i`` and pair ``(i, j)``, ``i <= j``.
+    """A second-order dual number: a Taylor expansion truncated after its quadratic terms.
 
+    It holds values, with derivatives in each predictor ``i`` and pair ``(i, j)``, ``i <= j``.
     A derivative that is absent is zero.
     """
 
@@ -41,7 +42,7 @@ def variables(values: Sequence[Any]) -> list[Jet]:
 
 
 def value_of(x: Any) -> Any:
-    """The values of a jet or of a plain array."""
+    """The values of a dual number or of a plain array."""
     return x.value if isinstance(x, Jet) else x
 
 
@@ -59,19 +60,19 @@ def compose(
     args: Sequence[Any], value: Any, first: Sequence[Any], second: dict[tuple[int, int], Any]
 ) -> Any:
     """A function of ``args``, from its value and its own partial derivatives."""
-    jets = {a: arg for a, arg in enumerate(args) if isinstance(arg, Jet)}
-    if not jets:
+    duals = {a: arg for a, arg in enumerate(args) if isinstance(arg, Jet)}
+    if not duals:
         return value
     result = Jet(value, {}, {})
-    for a, jet in jets.items():
-        for i, slope in jet.first.items():
+    for a, dual in duals.items():
+        for i, slope in dual.first.items():
             _add(result.first, i, _times(first[a], slope))
-        for pair, curve in jet.second.items():
+        for pair, curve in dual.second.items():
             _add(result.second, pair, _times(first[a], curve))
     for (a, b), curve in second.items():
-        if a in jets and b in jets:
-            for i, left in jets[a].first.items():
-                for j, right in jets[b].first.items():
+        if a in duals and b in duals:
+            for i, left in duals[a].first.items():
+                for j, right in duals[b].first.items():
                     if a != b or i <= j:
                         term = _times(_times(curve, left), right)
                         twice = a != b and i == j
@@ -80,7 +81,7 @@ def compose(
 
 
 def where(mask: Array, yes: Any, no: Any) -> Any:
-    """Choose between two jets row by row. What is not chosen may be infinite or NaN."""
+    """Choose between two dual numbers row by row. What is not chosen may be infinite or NaN."""
     if not isinstance(yes, Jet) and not isinstance(no, Jet):
         return np.where(mask, yes, no)
     a, b = (x if isinstance(x, Jet) else Jet(x, {}, {}) for x in (yes, no))
@@ -96,7 +97,7 @@ def where(mask: Array, yes: Any, no: Any) -> Any:
 def differenced(function: Callable[..., Array], *args: Any, step: float = 1e-3) -> Any:
     """Apply a function that has no closed-form derivatives, such as an incomplete gamma.
 
-    Five-point differences in each argument that is a jet are good to about ten digits.
+    Five-point differences in each dual argument are good to about ten digits.
     """
     values = [value_of(arg) for arg in args]
     centre = function(*values)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Literal, get_args
 
 import numpy as np
 import pandas as pd
@@ -15,7 +16,8 @@ from opscale.errors import InferenceWarning, InputError, listing, warn
 from opscale.estimation.design import Design
 from opscale.estimation.likelihood import Maximum
 
-KINDS = ("classical", "sandwich", "clustered")
+CovarianceKind = Literal["classical", "sandwich", "clustered"]
+KINDS = get_args(CovarianceKind)
 FEW_BANKS = 30
 
 

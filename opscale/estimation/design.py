@@ -61,7 +61,7 @@ class Design:
 
     def matrix(self, frame: pd.DataFrame) -> Array:
         """The estimated columns for any table."""
-        full, names = self._quickly(frame) or self.evaluate(frame)[:2]
+        full, names = self.fast_matrix(frame) or self.evaluate(frame)[:2]
         same = tuple(names) == self.terms
         matrix = full if same else full[:, [names.index(term) for term in self.terms]]
         for term, combination in self.aliased.items():
@@ -76,7 +76,8 @@ class Design:
                 )
         return matrix
 
-    def _quickly(self, frame: pd.DataFrame) -> tuple[Array, list[str]] | None:
+    def fast_matrix(self, frame: pd.DataFrame) -> tuple[Array, list[str]] | None:
+        """Every column and its name without formulaic, or None unless the formula is additive."""
         plain = type(self) is Design  # a subclass has its own way to evaluate
         return additive_matrix(self.parsed, self.levels, frame) if plain else None
 
@@ -218,7 +219,7 @@ def build_design(
         if _is_text(frame[name]) and not _looks_numeric(frame[name])
     }
     draft = Design(formula, {f: _levels(frame[c], c, reference) for f, c in factors.items()})
-    if quick := draft._quickly(frame):
+    if quick := draft.fast_matrix(frame):
         full, names = quick
     else:
         full, names, spec = draft.evaluate(frame)

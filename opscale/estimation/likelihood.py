@@ -167,12 +167,12 @@ class Likelihood:
         return scores
 
     def maximise(self, start: Array, **options: Any) -> Maximum:
-        """Climb from a point, usually one given by `nearest`."""
+        """Maximise from a starting point, usually one given by `nearest`."""
         optimum = maximise(self, start, **options)
         return Maximum(self, optimum.x, optimum.value, optimum.hessian, optimum.converged)
 
     def maximise_across(self, start: Array, fixed: Array, **options: Any) -> Maximum:
-        """Climb from a point while ``fixed @ x`` stays as it is there."""
+        """Maximise subject to the linear constraint ``fixed @ x == fixed @ start``."""
         free = np.linalg.svd(fixed[None])[2][1:].T
 
         def objective(step: Array) -> tuple[float, Array, Array]:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from opscale.errors import InputError, check_choice
-from opscale.estimation.covariance import KINDS
+from opscale.estimation.covariance import KINDS, CovarianceKind
 
 
 class Frozen(Mapping[str, Any]):
@@ -36,7 +36,7 @@ class Frozen(Mapping[str, Any]):
 class Model:
     """An immutable specification without data, which can be refitted on any resample."""
 
-    cov: str | None = None
+    cov: CovarianceKind | None = None
     reference: Mapping[str, Any] = Frozen({})
 
     def __post_init__(self) -> None:

@@ -29,10 +29,10 @@ def maximise(
     max_steps: int = 200,
     give_up: Callable[[Array], bool] | None = None,
 ) -> Optimum:
-    """Climb from ``start``, given the value, gradient and Hessian of the objective.
+    """Modified Newton's method with a line search, given the value, gradient and Hessian.
 
     The coordinates should have a natural size of about 1. Convergence is judged by the length
-    of the step, not by the gain, so a ridge that rises for ever is not taken for a maximum.
+    of the step, not by the improvement, so an unbounded ridge is not taken for a maximum.
     """
     x = np.array(start, dtype=float)
     current = _evaluate(objective, x)
@@ -44,7 +44,7 @@ def maximise(
         curvature, axes = np.linalg.eigh(-hessian)
         least = 1e-14 * np.abs(curvature).max(initial=0) + 1e-300
         concave = bool(curvature.min(initial=np.inf) > least)
-        # Absolute curvatures turn a saddle's pull into a push.
+        # Absolute eigenvalues keep the step an ascent direction where the Hessian is indefinite.
         step = axes @ (axes.T @ gradient / np.maximum(np.abs(curvature), least))
         length = np.abs(step).max(initial=0)
         if length < 1e-7 * (1 + np.abs(x).max(initial=0)):
@@ -61,7 +61,7 @@ def maximise(
             return Optimum(x, value, hessian, concave and bool(length < 1e-4))
         x, current = x + step, trial
         stalls = stalls + 1 if trial[0] - value < 10 * noise else 0
-        if stalls == 4:  # rounding hides any further gain
+        if stalls == 4:  # rounding hides any further improvement
             return Optimum(x, trial[0], trial[2], concave and bool(length < 1e-4))
         if give_up is not None and give_up(x):
             break

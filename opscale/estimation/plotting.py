@@ -3,14 +3,22 @@
 from __future__ import annotations
 
 import io
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
+from contextvars import ContextVar
+from functools import cache
 from typing import Any
 
 import numpy as np
+from matplotlib import font_manager, rc_context, rcParams
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.text import Text
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 from scipy import special
 
 from opscale._typing import Array
+from opscale.errors import InputError
 from opscale.estimation.summary import money
 
 # Okabe and Ito's colours, which the colour-blind can tell apart.
@@ -23,10 +31,36 @@ BLUE, ORANGE, GREEN, RED, PURPLE, GREY = (
     "#777777",
 )
 COLOURS = (BLUE, ORANGE, GREEN, RED, PURPLE, GREY)
+# Fonts for Chinese, Japanese, Korean, Indic, Thai and Arabic names, as each system ships them.
+_FALLBACK_FONTS = (
+    *("Microsoft YaHei", "Yu Gothic", "Malgun Gothic", "Nirmala UI", "Leelawadee UI", "Segoe UI"),
+    *("PingFang SC", "Hiragino Sans", "Apple SD Gothic Neo", "Arial Unicode MS", "Thonburi"),
+    *("Noto Sans CJK JP", "Noto Sans CJK SC", "Noto Sans CJK KR", "WenQuanYi Zen Hei"),
+    *("WenQuanYi Micro Hei", "IPAGothic", "Droid Sans Fallback", "Noto Sans Devanagari"),
+    *("Noto Sans Thai", "Noto Sans Arabic", "Noto Sans Hebrew", "DejaVu Sans"),
+)
+_given_axes: ContextVar[Sequence[Axes]] = ContextVar("given_axes", default=())
+
+
+@cache
+def _fallback_fonts() -> list[str]:
+    installed = {font.name for font in font_manager.fontManager.ttflist}
+    return [name for name in _FALLBACK_FONTS if name in installed]
+
+
+def _text_settings() -> AbstractContextManager[None]:
+    """The user's style, but without TeX, which cannot set a label such as "95%" or "A & B"."""
+    fonts = list(dict.fromkeys([*rcParams["font.family"], *_fallback_fonts()]))
+    return rc_context({"text.usetex": False, "text.parse_math": True, "font.family": fonts})
 
 
 class Plot(Figure):
     """A figure that shows itself in a notebook and needs no display or global state."""
+
+    def draw(self, renderer: Any) -> None:
+        """Render the figure. Tick labels are made only now, so the text settings apply again."""
+        with _text_settings():
+            super().draw(renderer)
 
     def _repr_png_(self) -> bytes:
         buffer = io.BytesIO()
@@ -34,8 +68,33 @@ class Plot(Figure):
         return buffer.getvalue()
 
 
+def draw(
+    plot: Callable[..., Figure], *args: Any, ax: Axes | Sequence[Axes] | None = None
+) -> Figure:
+    """Call a function that plots on `panels`, which are the user's own axes where any are given."""
+    given = [] if ax is None else list(np.ravel(np.array(ax, dtype=object)))
+    if ax is not None and not (given and all(isinstance(one, Axes) for one in given)):
+        raise InputError(f"ax must be a Matplotlib Axes or a sequence of them, not {ax!r}.")
+    token = _given_axes.set(given)
+    try:
+        with _text_settings():
+            figure = plot(*args)
+            for text in (text for one in given for text in one.findobj(Text)):
+                text.set(usetex=False, fontfamily=rcParams["font.family"])
+    finally:
+        _given_axes.reset(token)
+    # A subfigure's own figure is the whole one.
+    return given[0].figure.figure if given else figure
+
+
 def panels(count: int = 1, *, height: float = 3.8, columns: int = 3) -> tuple[Figure, list[Any]]:
-    """A figure with panels side by side."""
+    """A figure with panels side by side. Inside `draw`, the user's axes replace the first ones."""
+    given = _given_axes.get()
+    if 1 < len(given) < count:
+        raise InputError(
+            f"This plot has {count} panels, and ax= has {len(given)} Axes. Give one for each "
+            "panel, or a single one for the first panel."
+        )
     columns = min(count, columns)
     rows = -(-count // columns)
     figure = Plot(figsize=(max(7.0, 4.6 * columns), height * rows), layout="constrained")
@@ -44,7 +103,7 @@ def panels(count: int = 1, *, height: float = 3.8, columns: int = 3) -> tuple[Fi
         ax.spines[["top", "right"]].set_visible(False)
         ax.grid(alpha=0.25, linewidth=0.6)
         ax.set_axisbelow(True)
-    return figure, axes
+    return figure, [*given[:count], *axes[len(given) :]]
 
 
 def literal(text: object) -> str:

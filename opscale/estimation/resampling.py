@@ -87,7 +87,7 @@ def _seeded(task: Callable[[np.random.Generator], T], stream: np.random.SeedSequ
 
 
 def resampled_pvalue(observed: float, draws: Any) -> tuple[float, float]:
-    """The share of null draws as extreme as the statistic, and its simulation error."""
+    """The Monte Carlo p-value of a statistic, and its standard error."""
     draws = np.asarray(draws, dtype=float)
     if not len(draws):
         raise InputError("No resample could be fitted. Use a simpler model or more data.")

@@ -16,8 +16,11 @@ from opscale.data.checks import check_number
 from opscale.errors import (
     ConvergenceWarning,
     IdentificationWarning,
+    InferenceWarning,
     InputError,
     OpscaleWarning,
+    did_you_mean,
+    listing,
     warn,
 )
 from opscale.estimation.summary import Summary, summarise
@@ -28,7 +31,17 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Estimate:
-    """One number with its standard error, interval, and p-value against zero."""
+    """A point estimate with its standard error, confidence interval and p-value.
+
+    Attributes
+    ----------
+    value, se : float
+        The estimate and its standard error. ``float(estimate)`` is the former.
+    lower, upper : float
+        The confidence interval, or NaN where the data supports none.
+    pvalue : float
+        Of the two-sided test against zero.
+    """
 
     value: float
     se: float
@@ -45,9 +58,68 @@ class Estimate:
         return f"{self.value:.4f} ({self.lower:.4f} to {self.upper:.4f})"
 
 
+def confidence_level(level: float, alpha: float | None = None, default: float = 0.95) -> float:
+    """The coverage of an interval, which a user gives as such or as statsmodels' ``alpha``."""
+    level = check_number("level", level, 0, 1)
+    if alpha is not None:
+        implied = 1 - check_number("alpha", alpha, 0, 1)
+        if level != default and not np.isclose(level, implied):
+            raise InputError(
+                f"A level of {level:g} and alpha={alpha:g} contradict each other. Give one of them."
+            )
+        level = implied
+    if level < 0.5:
+        warn(
+            InferenceWarning(
+                f"This is a {100 * level:.3g}% interval, which misses the true value more often "
+                f"than not. For a {100 * (1 - level):.4g}% interval pass alpha={level:.6g}."
+            )
+        )
+    return level
+
+
 def critical_value(df: float, level: float) -> float:
     """The half-width of a two-sided interval, in standard errors."""
     return float(special.stdtrit(df, 0.5 + check_number("level", level, 0, 1) / 2))
+
+
+class TermSeries(pd.Series):
+    """A series indexed by ``(equation, term)``, whose KeyError says how to ask for a term."""
+
+    @property
+    def _constructor(self) -> Callable[..., pd.Series]:
+        def build(*args: Any, **kwargs: Any) -> pd.Series:
+            plain = pd.Series(*args, **kwargs)
+            return TermSeries(plain) if plain.index.names == ["equation", "term"] else plain
+
+        return build
+
+    def __getitem__(self, key: Any) -> Any:
+        self._refuse_unknown(key)
+        return super().__getitem__(key)
+
+    def xs(self, key: Any, *args: Any, **kwargs: Any) -> Any:
+        """As in pandas, which also calls it for ``loc``."""
+        if kwargs.get("level") is None and len(args) < 2:
+            self._refuse_unknown(key)
+        return super().xs(key, *args, **kwargs)
+
+    def _refuse_unknown(self, key: Any) -> None:
+        if not isinstance(key, str) or self.index.nlevels != 2:
+            return
+        equations = self.index.unique(0)
+        if key not in equations:
+            pairs = [f"[{equation!r}, {key!r}]" for equation, term in self.index if term == key]
+            advice = (
+                f"Write {' or '.join(pairs)}."
+                if pairs
+                else f"The equations are {listing(equations)}."
+                + did_you_mean(key, [*equations, *self.index.unique(1)])
+            )
+            raise KeyError(
+                f"{key!r} is not an equation: the estimates are indexed by (equation, term). "
+                + advice
+            )
 
 
 @dataclass(frozen=True, eq=False)
@@ -157,7 +229,7 @@ class Result(ABC):
     Attributes
     ----------
     warnings : tuple of OpscaleWarning
-        Every doubt that was raised while it was computed.
+        Every warning that was raised while it was computed.
     """
 
     warnings: tuple[OpscaleWarning, ...] = ()
@@ -203,19 +275,24 @@ class RegressionFit(Result):
     @property
     def params(self) -> pd.Series:
         """The estimates, indexed by ``(equation, term)``."""
-        return pd.Series(
+        return TermSeries(
             self._coefficients.values.copy(), self._coefficients.index, name="estimate"
         )
 
     @property
     def bse(self) -> pd.Series:
         """The standard errors."""
-        return self._coefficients.table()["se"]
+        return TermSeries(self._coefficients.table()["se"])
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """The t statistics: each estimate over its standard error."""
+        return (self.params / self.bse).rename("t")
 
     @property
     def pvalues(self) -> pd.Series:
         """Two-sided p-values against zero."""
-        return self.coef_table()["pvalue"]
+        return TermSeries(self.coef_table()["pvalue"])
 
     @property
     def aic(self) -> float:
@@ -232,13 +309,15 @@ class RegressionFit(Result):
         index = self._coefficients.index
         return pd.DataFrame(self._coefficients.covariance.copy(), index, index)
 
-    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
+    def conf_int(self, level: float = 0.95, *, alpha: float | None = None) -> pd.DataFrame:
         """Confidence intervals.
 
         Parameters
         ----------
         level : float, default 0.95
-            The coverage.
+            The confidence level.
+        alpha : float, optional
+            One minus the level, as in statsmodels. Give one or the other.
 
         Returns
         -------
@@ -246,7 +325,7 @@ class RegressionFit(Result):
             Columns ``lower`` and ``upper``, from Student's t with one degree of freedom
             fewer than there are banks when errors are clustered.
         """
-        return self.coef_table(level)[["lower", "upper"]]
+        return self.coef_table(level, alpha=alpha)[["lower", "upper"]]
 
     def summary(self) -> Summary:
         """The fit as text, which a notebook shows as tables."""
@@ -266,7 +345,7 @@ class RegressionFit(Result):
         """The method's name, which heads its summary."""
 
     def repeat_warnings(self) -> None:
-        """Repeat the warnings that put in doubt whatever is computed from this fit."""
+        """Repeat the warnings that also apply to whatever is computed from this fit."""
         for warning in self.warnings:
             if isinstance(warning, ConvergenceWarning) or (
                 isinstance(warning, IdentificationWarning)
@@ -277,15 +356,17 @@ class RegressionFit(Result):
     def _linear(self, gradient: Array, level: float) -> Estimate:
         return self._coefficients.linear(gradient, level)
 
-    def coef_table(self, level: float = 0.95) -> pd.DataFrame:
+    def coef_table(self, level: float = 0.95, *, alpha: float | None = None) -> pd.DataFrame:
         """Each estimate with its standard error, p-value and confidence interval.
 
         Parameters
         ----------
         level : float, default 0.95
-            The coverage of the intervals.
+            The confidence level.
+        alpha : float, optional
+            One minus the level, as in statsmodels. Give one or the other.
         """
-        return self._coefficients.table(level, self._linear)
+        return self._coefficients.table(confidence_level(level, alpha), self._linear)
 
     def _n_parameters(self) -> int:
         return len(self._coefficients.names)

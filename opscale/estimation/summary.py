@@ -66,7 +66,13 @@ def formatted(table: pd.DataFrame) -> pd.DataFrame:
 
 
 class Summary(str):
-    """A result's summary: a string, which a notebook shows as tables."""
+    """A result's summary: a string, which a notebook shows as tables.
+
+    Attributes
+    ----------
+    html : str
+        The same summary as an HTML fragment.
+    """
 
     html: str
 

@@ -95,7 +95,7 @@ def test_a_column_may_have_any_name():
 def test_the_quick_path_equals_formulaic(formula, dtype):
     table = TABLE.astype({"kind": dtype})
     design, _ = build_design(formula, table, {"kind": "b"}, keep_collinear=True)
-    (quick, names), (general, theirs, _) = design._quickly(table), design.evaluate(table)
+    (quick, names), (general, theirs, _) = design.fast_matrix(table), design.evaluate(table)
     assert names == theirs
     assert np.array_equal(quick, general)
 
