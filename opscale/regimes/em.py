@@ -6,21 +6,22 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from opscale._typing import Array
+from opscale._typing import Array, Seed
+from opscale.estimation.resampling import seed_sequence
 from opscale.regimes.filter import Inference, Parameters, infer, stationary
 from opscale.regimes.prior import Prior
 
-FLOOR = 1e-12  # the least chance of a move, which keeps every regime within reach
+FLOOR = 1e-12  # the least transition probability, which keeps the chain irreducible
 COLLAPSED = 1e-8  # of the series' variance
-_CELLS = 50_000  # periods times climbs in one batch
-_TOLERANCE, _PATIENCE, _MOST = 1e-4, 15, 120  # the least gain, and two counts of iterations
+_CELLS = 50_000  # periods times runs in one batch
+_TOLERANCE, _PATIENCE, _MOST = 1e-4, 15, 120  # the least improvement, and two counts of iterations
 
 
 @dataclass(frozen=True)
-class Climbs:
-    """Where each climb ended, with its objective after each iteration.
+class Runs:
+    """Where each run of EM ended, with its objective after each iteration.
 
-    A climb whose variance collapsed ends at minus infinity.
+    A run whose variance collapsed ends at minus infinity.
     """
 
     theta: Parameters
@@ -28,42 +29,65 @@ class Climbs:
     history: list[Array]
 
 
+@dataclass(frozen=True)
+class Search:
+    """The settings of a multi-start search, which fits one series or many in the same way."""
+
+    regimes: int
+    prior: Prior
+    standardize: bool
+    starts: int
+    seed: Seed
+
+    def standardised(self, values: Array) -> tuple[Array, Array, Array]:
+        """Series of shape (periods, series) as the prior sees them, with their centre and unit."""
+        centre, unit = np.nanmean(values, axis=0), np.nanstd(values, axis=0)
+        if not self.standardize:
+            centre, unit = np.zeros_like(centre), np.ones_like(unit)
+        return (values - centre) / unit, centre, unit
+
+    def runs(self, y: Array) -> Runs:
+        """EM from every start on each series."""
+        rng = np.random.default_rng(seed_sequence(self.seed))
+        return run_em(y, draw_starts(y, self.regimes, self.starts, rng), self.prior)
+
+
 def penalty(theta: Parameters, prior: Prior) -> Array:
-    """What the prior takes from the log-likelihood."""
+    """The prior's penalty on the log-likelihood."""
     pull = (prior.nu * theta.means**2 / 2 + prior.beta) / theta.variances
     return (pull + prior.alpha * np.log(theta.variances)).sum(axis=0)
 
 
-def moments(y: Array, chances: Array, prior: Prior) -> tuple[Array, Array]:
-    """The means and variances that maximise the expected objective."""
-    chances, y = chances * ~np.isnan(y), np.nan_to_num(y)
-    counts = chances.sum(axis=1)
-    means = (chances * y).sum(axis=1) / (prior.nu + counts)
-    squares = (chances * (y - means[:, None]) ** 2).sum(axis=1) + prior.nu * means**2
+def moments(y: Array, probabilities: Array, prior: Prior) -> tuple[Array, Array]:
+    """The M-step for the means and variances."""
+    probabilities, y = probabilities * ~np.isnan(y), np.nan_to_num(y)
+    counts = probabilities.sum(axis=1)
+    means = (probabilities * y).sum(axis=1) / (prior.nu + counts)
+    squares = (probabilities * (y - means[:, None]) ** 2).sum(axis=1) + prior.nu * means**2
     return means, (2 * prior.beta + squares) / (2 * prior.alpha + counts)
 
 
-def credits(transition: Array, state: Inference) -> Array:
-    """The expected objective's slope in the log of each chance, up to what keeps rows at 1.
+def transition_gradient(transition: Array, state: Inference) -> Array:
+    """The gradient of EM's Q function in each log transition probability, up to a row constant.
 
-    To the expected moves it adds the effect through the first period's stationary distribution.
+    To the expected transition counts it adds the effect through the initial distribution.
     """
     shares = stationary(transition)
     system = (np.eye(len(shares))[..., None] - transition + shares).transpose(2, 0, 1)
     wanted = (state.smoothed[:, 0] / shares).T[..., None]
-    gain = np.linalg.solve(system, wanted)[..., 0].T
-    return state.moves + transition * shares[:, None] * (gain - gain.min(axis=0))
+    adjoint = np.linalg.solve(system, wanted)[..., 0].T
+    return state.moves + transition * shares[:, None] * (adjoint - adjoint.min(axis=0))
 
 
 def _transition_step(transition: Array, state: Inference) -> Array:
-    """Raise the expected objective numerically, by steps that stay between 0 and 1."""
+    """A generalised M-step for the transition matrix, with step halving."""
 
     def expected(p: Array) -> Array:
         first = (state.smoothed[:, 0] * np.log(stationary(p))).sum(axis=0)
         return first + (state.moves * np.log(p)).sum(axis=(0, 1))
 
     least = expected(transition)
-    trial = credits(transition, state) + 1e-300
+    trial = transition_gradient(transition, state) + 1e-300
     trial = np.maximum(trial / trial.sum(axis=1, keepdims=True), FLOOR)
     trial /= trial.sum(axis=1, keepdims=True)
     for _ in range(8):
@@ -90,7 +114,7 @@ def draw_starts(y: Array, regimes: int, count: int, rng: np.random.Generator) ->
     )
 
 
-def climb(y: Array, starts: Parameters, prior: Prior) -> Climbs:
+def run_em(y: Array, starts: Parameters, prior: Prior) -> Runs:
     """Run EM from each start. ``y`` has shape (periods, series), and each series' starts adjoin."""
     total = starts.means.shape[1]
     series = np.arange(total) // (total // y.shape[1])
@@ -103,11 +127,11 @@ def climb(y: Array, starts: Parameters, prior: Prior) -> Climbs:
             current, rows = theta.take(live), y[:, series[live]]
             state = infer(rows, current)
             paths[step, live], lengths[live] = state.llf - penalty(current, prior), step + 1
-            gain = paths[step, live] - (paths[step - 1, live] if step else -np.inf)
-            going = gain > _TOLERANCE
+            improvement = paths[step, live] - (paths[step - 1, live] if step else -np.inf)
+            going = improvement > _TOLERANCE
             if step >= _PATIENCE:
-                # A climb stops if at its present pace it could never reach one that has ended.
-                going &= paths[step, live] + gain * (_MOST - step) > ended[series[live]]
+                # A run stops if at its present rate it could never reach one that has ended.
+                going &= paths[step, live] + improvement * (_MOST - step) > ended[series[live]]
             if step == _MOST or not going.any():
                 break
             with np.errstate(divide="ignore", invalid="ignore"):  # a regime may have emptied
@@ -123,4 +147,4 @@ def climb(y: Array, starts: Parameters, prior: Prior) -> Climbs:
             if not len(live):
                 break
     objective = np.where(sound, paths[lengths - 1, np.arange(total)], -np.inf)
-    return Climbs(theta, objective, [paths[:n, i] for i, n in enumerate(lengths)])
+    return Runs(theta, objective, [paths[:n, i] for i, n in enumerate(lengths)])

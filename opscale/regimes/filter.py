@@ -14,7 +14,7 @@ from opscale._typing import Array
 
 
 class Parameters(NamedTuple):
-    """Means and variances by regime, and ``transition[i, j]``, the chance of going from i to j."""
+    """Means and variances by regime, and ``transition[i, j]``, the probability of j after i."""
 
     means: Array
     variances: Array
@@ -27,7 +27,7 @@ class Parameters(NamedTuple):
 
 @dataclass(frozen=True)
 class Inference:
-    """What a series says of the regimes, by regime and period, and the expected moves."""
+    """Filtered and smoothed probabilities by regime and period, and expected transition counts."""
 
     llf: Array
     filtered: Array
@@ -36,7 +36,7 @@ class Inference:
 
 
 def stationary(transition: Array) -> Array:
-    """The chain's long-run distribution.
+    """The chain's stationary distribution.
 
     The elimination of Grassmann, Taksar and Heyman never subtracts, so it stays exact when
     a regime is almost never left.

@@ -1,10 +1,9 @@
-"""The bootstrap test of several regimes against one."""
+"""The parametric bootstrap likelihood-ratio test of several regimes against one."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -13,24 +12,21 @@ from opscale.errors import InferenceWarning, collect, warn
 from opscale.estimation.resampling import replicate, resampled_pvalue, run_all
 from opscale.estimation.results import Result
 from opscale.estimation.summary import Summary, p_value, summarise
-from opscale.regimes.em import moments, penalty
-
-if TYPE_CHECKING:
-    from opscale.regimes.model import MarkovRegimes
+from opscale.regimes.em import Search, moments, penalty
 
 _BATCH = 25  # series refitted together; fixed, so that workers cannot change the result
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class RegimeTest(Result):
-    """A test against a single regime.
+    """A bootstrap likelihood-ratio test against a single regime.
 
     Attributes
     ----------
     statistic : float
-        Twice the gain in log-likelihood over one regime, both fitted with the prior.
+        The likelihood-ratio statistic, with both models fitted under the prior.
     pvalue, pvalue_error : float
-        The share of simulated single-regime series that gain as much, and its simulation error.
+        The bootstrap p-value and its Monte Carlo standard error.
     replicates : int
         The number of simulated series that could be fitted.
     """
@@ -57,14 +53,14 @@ class RegimeTest(Result):
         return summarise("Test against a single regime", facts, None, [note], self.warnings)
 
 
-def _gains(model: MarkovRegimes, values: Array) -> Array:
+def _statistics(search: Search, values: Array) -> Array:
     """The statistic for series of shape (periods, series), or NaN where every start collapsed."""
-    y = model._working(values)[0]
-    climbs = model._climbs(y)
-    best = climbs.objective.reshape(-1, model.starts).round(8).argmax(axis=1)
-    best += model.starts * np.arange(len(best))
-    llf = climbs.objective[best] + penalty(climbs.theta.take(best), model.prior)
-    mean, variance = moments(y, np.ones((1, *y.shape)), model.prior)
+    y = search.standardised(values)[0]
+    runs = search.runs(y)
+    best = runs.objective.reshape(-1, search.starts).round(8).argmax(axis=1)
+    best += search.starts * np.arange(len(best))
+    llf = runs.objective[best] + penalty(runs.theta.take(best), search.prior)
+    mean, variance = moments(y, np.ones((1, *y.shape)), search.prior)
     single = -0.5 * np.nansum((y - mean) ** 2 / variance + np.log(2 * np.pi * variance), axis=0)
     return np.where(np.isfinite(llf), 2 * (llf - single), np.nan)
 
@@ -75,21 +71,23 @@ def _noise(values: Array, rng: np.random.Generator) -> Array:
 
 
 def single_regime_test(
-    model: MarkovRegimes, values: Array, replicates: int, seed: Seed, workers: int | None
+    search: Search, values: Array, replicates: int, seed: Seed, workers: int | None
 ) -> RegimeTest:
-    """Compare a series' gain with those of normal noise that has the same gaps."""
+    """Compare a series' statistic with those of normal noise that has the same gaps."""
     noise = np.array(replicate(partial(_noise, values), replicates, seed, workers=1))
     batches = [noise[i : i + _BATCH].T for i in range(0, replicates, _BATCH)]
-    gains = np.hstack(run_all(partial(_gains, model), batches, workers=workers, progress="Regimes"))
-    gains = gains[~np.isnan(gains)]
-    # The observed series takes the very path of the simulated ones, without Newton's finish.
-    observed = float(_gains(model, values[:, None])[0])
-    pvalue, error = resampled_pvalue(observed, gains)
+    simulated = np.hstack(
+        run_all(partial(_statistics, search), batches, workers=workers, progress="Regimes")
+    )
+    simulated = simulated[~np.isnan(simulated)]
+    # The observed series is fitted exactly as the simulated ones, without Newton refinement.
+    observed = float(_statistics(search, values[:, None])[0])
+    pvalue, error = resampled_pvalue(observed, simulated)
     with collect() as caught:
-        if len(gains) < replicates:
+        if len(simulated) < replicates:
             warn(
                 InferenceWarning(
-                    f"In {replicates - len(gains)} of {replicates} simulated series a variance "
+                    f"In {replicates - len(simulated)} of {replicates} simulated series a variance "
                     "collapsed, and they are left out. Use a prior with beta above 0."
                 )
             )
@@ -97,6 +95,6 @@ def single_regime_test(
         statistic=observed,
         pvalue=pvalue,
         pvalue_error=error,
-        replicates=len(gains),
+        replicates=len(simulated),
         warnings=tuple(caught),
     )

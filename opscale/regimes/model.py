@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import special
 
-from opscale._typing import Array, Seed
+from opscale._typing import Array, PlotAxes, Seed
 from opscale.data.checks import check_count
 from opscale.errors import (
     ConvergenceWarning,
@@ -22,12 +24,12 @@ from opscale.errors import (
     warn,
 )
 from opscale.estimation.resampling import seed_sequence
-from opscale.estimation.results import Coefficients, RegressionFit, critical_value
+from opscale.estimation.results import Coefficients, RegressionFit, confidence_level, critical_value
 from opscale.estimation.summary import Summary, summarise
-from opscale.regimes.em import Climbs, climb, draw_starts
+from opscale.regimes.em import Search
 from opscale.regimes.filter import infer, stationary
 from opscale.regimes.lr_test import RegimeTest, single_regime_test
-from opscale.regimes.newton import EDGE, Summit, finish
+from opscale.regimes.newton import EDGE, Refined, refine
 from opscale.regimes.periods import PERIODS, Labels, as_index, numbered, regime_names, spells
 from opscale.regimes.prior import Prior
 from opscale.regimes.series import AVERAGES, as_series, loss_series
@@ -35,6 +37,7 @@ from opscale.regimes.series import AVERAGES, as_series, loss_series
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_FEW_PERIODS = 15  # for each regime
 _SERIES = {"log_mean": "Log of the mean loss", "mean_log": "Mean log loss", None: "Series"}
 
 
@@ -78,7 +81,7 @@ class RegimeFit(RegressionFit):
 
     @property
     def transition(self) -> Array:
-        """The chance of going from the row's regime to the column's in one period."""
+        """The transition probabilities, from the row's regime to the column's."""
         k = len(self.names)
         return self._coefficients.values[2 * k :].reshape(k, k).copy()
 
@@ -94,12 +97,12 @@ class RegimeFit(RegressionFit):
 
     @property
     def smoothed(self) -> pd.DataFrame:
-        """The chance of each regime in each period, given the whole series."""
+        """The probability of each regime in each period, given the whole series."""
         return pd.DataFrame(self._smoothed.copy(), self.series.index)
 
     @property
     def filtered(self) -> pd.DataFrame:
-        """The chance of each regime in each period, given the series up to then."""
+        """The probability of each regime in each period, given the series up to then."""
         return pd.DataFrame(self._filtered.copy(), self.series.index)
 
     @property
@@ -120,7 +123,7 @@ class RegimeFit(RegressionFit):
         pandas.DataFrame
             A copy with the name of each row's regime. The lowest is the reference level.
         """
-        return self._labels().assign(table)
+        return labels_of(self).assign(table)
 
     def test_single_regime(
         self, replicates: int = 199, *, seed: Seed = 0, workers: int | None = None
@@ -140,15 +143,19 @@ class RegimeFit(RegressionFit):
         -------
         RegimeTest
         """
-        return single_regime_test(self.model, self.series.to_numpy(), replicates, seed, workers)
+        return single_regime_test(
+            _search(self.model), self.series.to_numpy(), replicates, seed, workers
+        )
 
-    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
-        """Intervals, found in logs for variances and in logits for transitions.
+    def conf_int(self, level: float = 0.95, *, alpha: float | None = None) -> pd.DataFrame:
+        """Wald intervals, on the log scale for variances and the logit scale for transitions.
 
         Parameters
         ----------
         level : float, default 0.95
-            The coverage.
+            The confidence level.
+        alpha : float, optional
+            One minus the level, as in statsmodels. Give one or the other.
 
         Returns
         -------
@@ -156,13 +163,16 @@ class RegimeFit(RegressionFit):
             Columns ``lower`` and ``upper``.
         """
         k, values = len(self.names), self._coefficients.values[:, None]
-        half = np.outer(self.bse, [-1, 1]) * critical_value(np.inf, level)
-        variances, chances = values[k : 2 * k], values[2 * k :]
+        half = np.outer(self.bse, [-1, 1]) * critical_value(np.inf, confidence_level(level, alpha))
+        variances, probabilities = values[k : 2 * k], values[2 * k :]
         with np.errstate(over="ignore", divide="ignore"):
             ends = [
                 values[:k] + half[:k],
                 variances * np.exp(half[k : 2 * k] / variances),
-                special.expit(special.logit(chances) + half[2 * k :] / chances / (1 - chances)),
+                special.expit(
+                    special.logit(probabilities)
+                    + half[2 * k :] / probabilities / (1 - probabilities)
+                ),
             ]
         return pd.DataFrame(np.vstack(ends), self._coefficients.index, ["lower", "upper"])
 
@@ -182,8 +192,19 @@ class RegimeFit(RegressionFit):
         )
         return summarise(self.title, self._facts(), tables, (), self.warnings)
 
-    def plot(self) -> Figure:
-        """The series with the high regime shaded, above each regime's smoothed chance."""
+    def plot(self, *, ax: PlotAxes = None) -> Figure:
+        """The series with the high regime shaded, above the smoothed probabilities.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes or sequence of Axes, optional
+            Where to draw, one for each panel. A single Axes gets the first panel.
+        """
+        from opscale.estimation.plotting import draw
+
+        return draw(self._plot, ax=ax)
+
+    def _plot(self) -> Figure:
         from matplotlib.ticker import FuncFormatter, MaxNLocator
 
         from opscale.estimation.plotting import BLUE, COLOURS, ORANGE, RED, literal, panels
@@ -218,7 +239,7 @@ class RegimeFit(RegressionFit):
         return index.astype(str) if isinstance(index, pd.DatetimeIndex) else index
 
     def _labels(self) -> Labels:
-        return Labels.of(self.series.index, self.labels, self.names)
+        return labels_of(self)
 
     @property
     def title(self) -> str:
@@ -242,15 +263,9 @@ class RegimeFit(RegressionFit):
         }
 
 
-_FEW_PERIODS = 15  # for each regime
-
-
 @dataclass(frozen=True)
 class MarkovRegimes:
-    """A series that is normal about a mean, with a variance, that a hidden Markov chain picks.
-
-    The chain starts from its stationary distribution. EM climbs the penalised likelihood from
-    several starts, and Newton's method finishes the best climb.
+    """The Markov regime-switching model of a normal mean and variance (Hamilton, 1989).
 
     Parameters
     ----------
@@ -269,6 +284,31 @@ class MarkovRegimes:
         `PowerLaw` with selection the period of the bank table.
     average : {"mean_log", "log_mean"}, optional
         When given losses, their average as in `loss_series`. By default the mean log loss.
+
+    Notes
+    -----
+    In regime ``j`` the series is normal with mean ``mu_j`` and variance ``v_j``. The regime follows
+    a Markov chain that starts from its stationary distribution. The estimates maximise::
+
+        log L - sum_j (nu * mu_j**2 / (2 * v_j) + alpha * log(v_j) + beta / v_j)
+
+    by the EM algorithm from several starts. Newton's method refines the best solution.
+
+    References
+    ----------
+    Hamilton (1989). A new approach to the economic analysis of nonstationary time series and the
+    business cycle. Econometrica 57(2).
+
+    Engel and Hamilton (1990). Long swings in the dollar: are they in the data and do markets know
+    it? American Economic Review 80(4).
+
+    Examples
+    --------
+    >>> import opscale as ops
+    >>> series = [1.0, 1.2, 0.9, 1.1, 3.0, 3.2, 2.9, 3.1, 1.0, 0.8]
+    >>> fit = ops.regimes.MarkovRegimes(starts=3).fit(series)
+    >>> fit.labels.tolist()
+    [0, 0, 0, 0, 1, 1, 1, 1, 0, 0]
     """
 
     n_regimes: int = 2
@@ -277,8 +317,8 @@ class MarkovRegimes:
     _: KW_ONLY
     starts: int = 20
     seed: Seed = 0
-    per: str | None = None
-    average: str | None = None
+    per: Literal["year", "quarter"] | None = None
+    average: Literal["mean_log", "log_mean"] | None = None
 
     def __post_init__(self) -> None:
         check_count("n_regimes", self.n_regimes, 2)
@@ -293,8 +333,8 @@ class MarkovRegimes:
         plain = isinstance(self.seed, int | np.integer)
         object.__setattr__(self, "seed", int(self.seed) if plain else drawn)  # type: ignore[arg-type]
 
-    def fit(self, series: Any) -> RegimeFit:
-        """Find the regimes.
+    def fit(self, series: pd.Series | pd.DataFrame | Mapping[Any, float] | ArrayLike) -> RegimeFit:
+        """Estimate the model and each period's regime.
 
         Parameters
         ----------
@@ -308,44 +348,21 @@ class MarkovRegimes:
         """
         with collect() as caught:
             if isinstance(series, pd.DataFrame):
-                series = self._series_of(series, None)
+                series = regime_series(self, series, None)
             elif self.per or self.average:
                 raise InputError("per and average turn losses into a series. Pass the loss table.")
             fit = self._fit(as_series(series))
         return replace(fit, warnings=tuple(caught))
 
     def _on_panel(self, losses: pd.DataFrame, banks: pd.DataFrame | None) -> RegimeFit:
-        """Find the regimes of some losses, for every period of a bank table too."""
-        with collect() as caught:
-            fit = self._fit(self._series_of(losses, banks))
-        return replace(fit, warnings=tuple(caught))
+        return fit_on_panel(self, losses, banks)
 
-    def _series_of(self, losses: pd.DataFrame, banks: pd.DataFrame | None) -> pd.Series:
-        quarterly = banks is not None and "quarter" in banks
-        per = self.per or ("quarter" if quarterly else "year")
-        series = loss_series(losses, per, average=self.average or AVERAGES[0])
-        if banks is None or (per == "quarter" and not quarterly):
-            return series
-        span = series.index.union(as_index(np.unique(numbered(banks, per)), per))
-        return as_series(series.reindex(span))
-
-    def _working(self, values: Array) -> tuple[Array, Array, Array]:
-        """Series of shape (periods, series) as the prior sees them, with their centre and unit."""
-        centre, unit = np.nanmean(values, axis=0), np.nanstd(values, axis=0)
-        if not self.standardize:
-            centre, unit = np.zeros_like(centre), np.ones_like(unit)
-        return (values - centre) / unit, centre, unit
-
-    def _climbs(self, y: Array) -> Climbs:
-        rng = np.random.default_rng(seed_sequence(self.seed))
-        return climb(y, draw_starts(y, self.n_regimes, self.starts, rng), self.prior)
-
-    def _best(self, y: Array) -> tuple[Summit, Array]:
-        """The highest summit that did not collapse, and the objective on the way to it."""
-        climbs = self._climbs(y)
-        sound = np.isfinite(climbs.objective)
-        for best in np.argsort(-climbs.objective.round(8), kind="stable")[: sound.sum()]:
-            if (summit := finish(y, climbs.theta.take([best]), self.prior)) is not None:
+    def _best(self, y: Array) -> tuple[Refined, Array]:
+        """The highest maximum whose variances did not collapse, and the objective's history."""
+        runs = _search(self).runs(y)
+        sound = np.isfinite(runs.objective)
+        for best in np.argsort(-runs.objective.round(8), kind="stable")[: sound.sum()]:
+            if (refined := refine(y, runs.theta.take([best]), self.prior)) is not None:
                 break
             sound[best] = False
         else:
@@ -361,7 +378,7 @@ class MarkovRegimes:
                     "there: use a prior with beta above 0."
                 )
             )
-        return summit, np.r_[climbs.history[best], summit.objective]
+        return refined, np.r_[runs.history[best], refined.objective]
 
     def _fit(self, series: pd.Series) -> RegimeFit:
         k, values = self.n_regimes, series.to_numpy(float)[:, None]
@@ -373,10 +390,10 @@ class MarkovRegimes:
             )
         if np.nanstd(values) <= 1e-12 * np.nanmax(np.abs(values)):
             raise InputError("The series is constant, so it has no regimes.")
-        y, (centre,), (unit,) = self._working(values)
-        summit, history = self._best(y)
-        state = infer(y, summit.theta)
-        means, variances, transition = (part[..., 0] for part in summit.theta)
+        y, (centre,), (unit,) = _search(self).standardised(values)
+        refined, history = self._best(y)
+        state = infer(y, refined.theta)
+        means, variances, transition = (part[..., 0] for part in refined.theta)
         # Means that differ only by rounding must not decide the order.
         order = np.lexsort([variances, ((means - np.nanmean(y)) / np.nanstd(y)).round(5)])
         names, pairs = regime_names(k), np.add.outer(k * order, order).ravel()
@@ -384,7 +401,7 @@ class MarkovRegimes:
         units = np.repeat([unit, unit**2, 1], [k, k, k * k])
         estimates = np.r_[means, variances, transition.ravel()][at] * units
         estimates[:k] += centre
-        covariance = summit.covariance[np.ix_(at, at)] * np.outer(units, units)
+        covariance = refined.covariance[np.ix_(at, at)] * np.outer(units, units)
         edge = 2 * k + np.flatnonzero(np.abs(estimates[2 * k :] - 0.5) > 0.5 - EDGE)
         covariance[edge, edge] = np.nan
         moves = [f"{a} to {b}" for a in names for b in names]
@@ -395,7 +412,7 @@ class MarkovRegimes:
             history=history,
             llf=float(state.llf[0] - count * np.log(unit)),
             nobs=count,
-            converged=summit.converged,
+            converged=refined.converged,
             cov_type="curvature of the penalised likelihood",
             _coefficients=Coefficients.of(terms, estimates, covariance),
             _smoothed=state.smoothed[order, :, 0].T,
@@ -403,6 +420,37 @@ class MarkovRegimes:
         )
         _review(fit)
         return fit
+
+
+def fit_on_panel(
+    model: MarkovRegimes, losses: pd.DataFrame, banks: pd.DataFrame | None
+) -> RegimeFit:
+    """Fit the regimes of some losses, for every period of a bank table too."""
+    with collect() as caught:
+        fit = replace(model, per=None, average=None).fit(regime_series(model, losses, banks))
+    return replace(fit, model=model, warnings=tuple(caught))
+
+
+def labels_of(fit: RegimeFit) -> Labels:
+    """A fit's regimes by year or quarter. Any other index is refused."""
+    return Labels.of(fit.series.index, fit.labels, fit.names)
+
+
+def regime_series(
+    model: MarkovRegimes, losses: pd.DataFrame, banks: pd.DataFrame | None
+) -> pd.Series:
+    """The series of some losses, over every period of a bank table too."""
+    quarterly = banks is not None and "quarter" in banks
+    per: Any = model.per or ("quarter" if quarterly else "year")
+    series = loss_series(losses, per, average=model.average or "mean_log")
+    if banks is None or (per == "quarter" and not quarterly):
+        return series
+    span = series.index.union(as_index(np.unique(numbered(banks, per)), per))
+    return as_series(series.reindex(span))
+
+
+def _search(model: MarkovRegimes) -> Search:
+    return Search(model.n_regimes, model.prior, model.standardize, model.starts, model.seed)
 
 
 def _review(fit: RegimeFit) -> None:
@@ -414,7 +462,7 @@ def _review(fit: RegimeFit) -> None:
             )
         )
     counts = np.bincount(fit.labels[fit.series.notna()], minlength=len(fit.names))
-    unsure = np.isnan(np.diag(fit._coefficients.covariance))
+    unsure = np.isnan(np.diag(fit.coefficients.covariance))
     if (counts < 2).any():
         rare = listing(np.array(fit.names)[counts < 2])
         warn(
@@ -424,7 +472,7 @@ def _review(fit: RegimeFit) -> None:
             )
         )
     elif unsure.any():
-        missing = [" ".join(name) for name in np.array(fit._coefficients.names)[unsure]]
+        missing = [" ".join(name) for name in np.array(fit.coefficients.names)[unsure]]
         warn(
             InferenceWarning(
                 f"There is no standard error for {listing(missing)}: the estimate is at 0 or 1, "

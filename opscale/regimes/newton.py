@@ -1,4 +1,4 @@
-"""Newton's last steps from where EM slows down, and the covariance that they leave."""
+"""Newton refinement of an EM solution, and the covariance from its Hessian."""
 
 from __future__ import annotations
 
@@ -9,16 +9,16 @@ from scipy import linalg, special
 
 from opscale._typing import Array
 from opscale.estimation.optimiser import maximise
-from opscale.regimes.em import COLLAPSED, FLOOR, credits, penalty
+from opscale.regimes.em import COLLAPSED, FLOOR, penalty, transition_gradient
 from opscale.regimes.filter import Parameters, infer
 from opscale.regimes.prior import Prior
 
-EDGE = 1e-7  # a smaller chance of a move is taken as 0
+EDGE = 1e-7  # a smaller transition probability is taken as 0
 _STEP = 1e-4
 
 
 @dataclass(frozen=True)
-class Summit:
+class Refined:
     """One set of parameters, and the covariance of its means, variances and flat transitions."""
 
     theta: Parameters
@@ -27,10 +27,10 @@ class Summit:
     converged: bool
 
 
-class Surface:
-    """The objective near a point, in scaled means, log variances and the logits of moves.
+class PenalisedLikelihood:
+    """The objective near a point, in scaled means, log variances and transition logits.
 
-    Each row's likeliest move is its reference. Moves that never happen are held at the floor.
+    Each row's likeliest transition is its reference. Impossible ones are held at the floor.
     """
 
     def __init__(self, y: Array, theta: Parameters, prior: Prior) -> None:
@@ -52,17 +52,17 @@ class Surface:
             special.softmax(logits, axis=1),
         )
 
-    def slopes(self, x: Array) -> tuple[Array, Array]:
+    def gradients(self, x: Array) -> tuple[Array, Array]:
         """The objective at each point, and its gradient by Fisher's identity."""
         theta, prior = self.at(x), self.prior
         state = infer(self.y, theta)
-        chances = state.smoothed * ~np.isnan(self.y)
+        probabilities = state.smoothed * ~np.isnan(self.y)
         gaps = np.nan_to_num(self.y) - theta.means[:, None]
-        means = ((chances * gaps).sum(axis=1) - prior.nu * theta.means) / theta.variances
-        squares = (chances * gaps**2).sum(axis=1) + prior.nu * theta.means**2 + 2 * prior.beta
-        variances = (squares / theta.variances - chances.sum(axis=1)) / 2 - prior.alpha
-        credit = credits(theta.transition, state)
-        moves = credit - theta.transition * credit.sum(axis=1, keepdims=True)
+        means = ((probabilities * gaps).sum(axis=1) - prior.nu * theta.means) / theta.variances
+        squares = (probabilities * gaps**2).sum(axis=1) + prior.nu * theta.means**2 + 2 * prior.beta
+        variances = (squares / theta.variances - probabilities.sum(axis=1)) / 2 - prior.alpha
+        counts = transition_gradient(theta.transition, state)
+        moves = counts - theta.transition * counts.sum(axis=1, keepdims=True)
         gradient = np.vstack([self.unit * means, variances, moves[self.free]])
         return state.llf - penalty(theta, prior), gradient
 
@@ -71,12 +71,12 @@ class Surface:
         n = len(x)
         points = x[:, None] + _STEP * np.hstack([np.zeros((n, 1)), np.eye(n), -np.eye(n)])
         batches = np.array_split(points, min(2 * n + 1, 1 + len(self.y) // 5000), axis=1)
-        values, slopes = map(np.hstack, zip(*map(self.slopes, batches), strict=True))
-        hessian = (slopes[:, 1 : n + 1] - slopes[:, n + 1 :]) / (2 * _STEP)
-        return float(values[0]), slopes[:, 0], (hessian + hessian.T) / 2
+        values, gradients = map(np.hstack, zip(*map(self.gradients, batches), strict=True))
+        hessian = (gradients[:, 1 : n + 1] - gradients[:, n + 1 :]) / (2 * _STEP)
+        return float(values[0]), gradients[:, 0], (hessian + hessian.T) / 2
 
-    def at_an_edge(self, x: Array) -> bool:
-        """Whether a further move has become impossible, or a variance has collapsed."""
+    def at_boundary(self, x: Array) -> bool:
+        """Whether a further transition has become impossible, or a variance has collapsed."""
         theta = self.at(x[:, None])
         vanished = (theta.transition[..., 0] < EDGE) & (self.logits >= np.log(EDGE))
         return bool(vanished.any() or theta.variances.min() < COLLAPSED * self.unit**2)
@@ -89,21 +89,21 @@ class Surface:
         return linalg.block_diag(self.unit * np.eye(self.size), spread, moves)
 
 
-def finish(y: Array, theta: Parameters, prior: Prior) -> Summit | None:
-    """Climb to the top from one set of parameters, or give None if a variance collapses."""
+def refine(y: Array, theta: Parameters, prior: Prior) -> Refined | None:
+    """Maximise from one set of parameters, or give None if a variance collapses."""
     for _ in range(theta.transition.size):
-        surface = Surface(y, theta, prior)
-        optimum = maximise(surface, surface.start, max_steps=100, give_up=surface.at_an_edge)
-        theta = surface.at(optimum.x[:, None])
-        if theta.variances.min() < COLLAPSED * surface.unit**2:
+        objective = PenalisedLikelihood(y, theta, prior)
+        optimum = maximise(objective, objective.start, max_steps=100, give_up=objective.at_boundary)
+        theta = objective.at(optimum.x[:, None])
+        if theta.variances.min() < COLLAPSED * objective.unit**2:
             return None
-        if not surface.at_an_edge(optimum.x):
+        if not objective.at_boundary(optimum.x):
             break
-    value, gradient, hessian = surface(optimum.x)
+    value, gradient, hessian = objective(optimum.x)
     inner = np.full_like(hessian, np.nan)
     if np.isfinite(hessian).all() and np.linalg.eigvalsh(-hessian).min() > 1e-6:
         inner = np.linalg.inv(-hessian)
-    jacobian = surface.jacobian(theta)
-    # On a flat top, as with a regime that is never used, Newton's step has no meaning.
+    jacobian = objective.jacobian(theta)
+    # On a flat maximum, as with a regime that is never used, Newton's step has no meaning.
     converged = optimum.converged or bool(np.abs(gradient).max() < 1e-5)
-    return Summit(theta, value, jacobian @ inner @ jacobian.T, converged)
+    return Refined(theta, value, jacobian @ inner @ jacobian.T, converged)

@@ -1,4 +1,4 @@
-"""The regime of each period, as a covariate."""
+"""Years and quarters as numbered periods, and the regime of each as a covariate."""
 
 from __future__ import annotations
 
@@ -17,6 +17,7 @@ from opscale.data.losses import with_periods
 from opscale.errors import InputError, listing
 
 PERIODS = ("year", "quarter")
+REGIME = "regime"
 _YEARS = range(1800, 2300)
 
 
@@ -65,9 +66,6 @@ def _read(key: Any) -> tuple[int, str] | None:
         return None
     year = int(match[1])
     return (4 * year + int(match[2]) - 1, "quarter") if match[2] else (year, "year")
-
-
-REGIME = "regime"
 
 
 def regime_names(count: int) -> tuple[str, ...]:

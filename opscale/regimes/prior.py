@@ -9,7 +9,7 @@ from opscale.data.checks import check_number
 
 @dataclass(frozen=True)
 class Prior:
-    """A penalty that keeps a regime from collapsing on a single period.
+    """The normal-gamma prior of Engel and Hamilton (1990), which keeps variances from zero.
 
     Each regime takes ``nu * mean**2 / (2 * variance) + alpha * log(variance) + beta / variance``
     from the log-likelihood. The defaults are those behind Simitzis (2012), and
@@ -18,7 +18,7 @@ class Prior:
     Parameters
     ----------
     nu : float, default 0.1
-        The number of imagined observations at zero that pull on each mean.
+        The number of pseudo-observations at zero that pull on each mean.
     alpha, beta : float, default 0.1 and 0.5
         They pull each variance toward ``beta / alpha``, as ``2 * alpha`` observations would.
     """

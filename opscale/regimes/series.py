@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -18,9 +18,13 @@ AVERAGES = ("mean_log", "log_mean")
 
 
 def loss_series(
-    losses: pd.DataFrame, per: str = "year", *, average: str = "mean_log", unit: float = 1.0
+    losses: pd.DataFrame,
+    per: Literal["year", "quarter"] = "year",
+    *,
+    average: Literal["mean_log", "log_mean"] = "mean_log",
+    unit: float = 1.0,
 ) -> pd.Series:
-    """The typical log loss of each year or quarter.
+    """The time series of average log losses, by year or quarter.
 
     Parameters
     ----------
@@ -42,6 +46,14 @@ def loss_series(
     -----
     DataWarning
         If dates heap on 1 January or 31 December.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import opscale as ops
+    >>> losses = pd.DataFrame({"year": [2020, 2020, 2022], "amount": [1e6, 4e6, 3e6]})
+    >>> ops.regimes.loss_series(losses, unit=1e6).round(3).to_dict()
+    {2020: 0.693, 2021: nan, 2022: 1.099}
     """
     check_choice("per", per, PERIODS)
     check_choice("average", average, AVERAGES)
@@ -71,7 +83,7 @@ def _warn_of_heaping(dates: pd.Series, per: str) -> None:
         warn(
             DataWarning(
                 f"Dates heap on 1 January or 31 December: {count:,} of {len(dates):,} "
-                f"({count / len(dates):.0%}, against {expected:.1%} by chance), between "
+                f"({count / len(dates):.0%}, against {expected:.1%} expected), between "
                 f"{years.min()} and {years.max()}. Such dates usually stand for an unknown day. "
                 + advice[per]
             )

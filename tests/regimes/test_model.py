@@ -10,9 +10,9 @@ from statsmodels.tsa.regime_switching.markov_regression import MarkovRegression
 import opscale as ops
 from opscale.errors import IdentificationWarning, InferenceWarning
 from opscale.regimes import MarkovRegimes, Prior
-from opscale.regimes.em import climb, draw_starts
+from opscale.regimes.em import draw_starts, run_em
 from opscale.regimes.filter import Parameters, infer
-from opscale.regimes.newton import Surface
+from opscale.regimes.newton import PenalisedLikelihood
 
 NONE = Prior(0, 0, 0)
 # Table 18 of Simitzis (2012): each year's number of losses, and their total in millions.
@@ -91,18 +91,18 @@ def test_the_filter_equals_a_sum_over_every_path_with_a_gap(n):
 
 def test_the_gradient_is_exact():
     y = np.r_[switching(0, 30)[0], np.nan, 1.0][:, None]
-    surface = Surface(y, draw_starts(y, 3, 1, np.random.default_rng(0)), Prior())
+    objective = PenalisedLikelihood(y, draw_starts(y, 3, 1, np.random.default_rng(0)), Prior())
     x, steps = np.random.default_rng(1).normal(0, 0.3, (12, 1)), 1e-6 * np.eye(12)
-    numeric = (surface.slopes(x + steps)[0] - surface.slopes(x - steps)[0]) / 2e-6
-    np.testing.assert_allclose(surface.slopes(x)[1][:, 0], numeric, atol=1e-6)
+    numeric = (objective.gradients(x + steps)[0] - objective.gradients(x - steps)[0]) / 2e-6
+    np.testing.assert_allclose(objective.gradients(x)[1][:, 0], numeric, atol=1e-6)
 
 
 @pytest.mark.parametrize(("k", "n", "prior"), [(2, 8, Prior()), (2, 60, NONE), (3, 25, Prior())])
 def test_the_objective_never_falls_from_any_start(k, n, prior):
     y = np.column_stack([switching(seed, n, (0, seed % 3), 0.2)[0] for seed in range(6)])
-    climbs = climb(y, draw_starts(y, k, 10, np.random.default_rng(0)), prior)
-    assert min(np.diff(path).min(initial=0) for path in climbs.history) > -1e-10
-    assert ((climbs.theta.transition > 0) & (climbs.theta.transition < 1)).all()
+    runs = run_em(y, draw_starts(y, k, 10, np.random.default_rng(0)), prior)
+    assert min(np.diff(path).min(initial=0) for path in runs.history) > -1e-10
+    assert ((runs.theta.transition > 0) & (runs.theta.transition < 1)).all()
     assert np.diff(MarkovRegimes(k, prior).fit(y[:, 1]).history).min() > -1e-10
 
 
