@@ -1,7 +1,15 @@
-"""Why a loss is in the database."""
+"""Sample selection and reporting bias: why a loss is in the database."""
 
-from opscale.selection.heckman.model import Heckman
-from opscale.selection.reporting.model import ReportingBias
-from opscale.selection.reporting.stability import reporting_stability
+from opscale.selection.heckman.model import Heckman, HeckmanFit
+from opscale.selection.reporting.model import BootstrapTest, ReportingBias, ReportingBiasFit
+from opscale.selection.reporting.stability import ReportingStability, reporting_stability
 
-__all__ = ["Heckman", "ReportingBias", "reporting_stability"]
+__all__ = [
+    "BootstrapTest",
+    "Heckman",
+    "HeckmanFit",
+    "ReportingBias",
+    "ReportingBiasFit",
+    "ReportingStability",
+    "reporting_stability",
+]

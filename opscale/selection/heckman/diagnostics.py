@@ -1,4 +1,4 @@
-"""What every two-step fit must check, and the verdict that it gives."""
+"""Diagnostics of a selection model: exclusion, collinearity, rho and the test of bias."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ def check_exclusion(selection: Collection[str], outcome: Collection[str]) -> Non
         warn(
             IdentificationWarning(
                 "There is no exclusion restriction: every covariate of the selection equation "
-                "also explains the outcome, so the correction rests on the normal law alone. Add "
+                "also explains the outcome, so the correction rests on normality alone. Add "
                 "a covariate that affects selection but not the outcome."
             )
         )
@@ -68,7 +68,7 @@ def sigma_and_rho(
 
 
 def check_rho(rho: float) -> None:
-    """Warn of a two-step correlation that no correlation can be."""
+    """Warn of a two-step estimate of the correlation outside [-1, 1]."""
     if abs(rho) > 1:
         warn(
             ModelWarning(

@@ -1,4 +1,4 @@
-"""Heckman's two estimators, on arrays."""
+"""The probit, and Heckman's two-step and maximum-likelihood estimators, on arrays."""
 
 from __future__ import annotations
 
@@ -15,6 +15,9 @@ from opscale.estimation.autodiff import inverse_mills
 from opscale.estimation.covariance import CovarianceSpec
 from opscale.estimation.likelihood import Block, Likelihood, Maximum
 from opscale.selection.heckman.diagnostics import sigma_and_rho, with_mills
+
+_RESTARTS = (-0.9, -0.5, 0.5, 0.9)
+_EDGE = 7.0  # atanh of a rho within 2e-6 of 1
 
 
 @dataclass(frozen=True)
@@ -41,7 +44,7 @@ class Probit:
         return (axes / np.maximum(curvature, 1e-12 * len(self.index))) @ axes.T
 
     def influence(self) -> Array:
-        """What each row adds to the error of the estimates."""
+        """Each row's influence function."""
         return self.maximum.likelihood.scores(self.maximum.x) @ self.bread()
 
     def covariance(self, errors: CovarianceSpec) -> Array:
@@ -50,8 +53,8 @@ class Probit:
         if errors.kind != "classical":
             inner = errors.robust(inner, self.maximum.likelihood.scores(self.maximum.x))
         covariance = self.block.to_coefficients @ inner @ self.block.to_coefficients.T
-        runaway = self.separating()
-        covariance[runaway, runaway] = np.inf
+        infinite = self.separating()
+        covariance[infinite, infinite] = np.inf
         return covariance
 
     def separating(self) -> Array:
@@ -87,10 +90,6 @@ def fit_probit(seen: Array, matrix: Array, weights: Array, terms: Sequence[str])
             )
         )
     return probit
-
-
-_RESTARTS = (-0.9, -0.5, 0.5, 0.9)
-_EDGE = 7.0  # atanh of a rho within 2e-6 of 1
 
 
 @dataclass(frozen=True)
@@ -133,7 +132,7 @@ def _on_every_row(seen: Array, values: Array) -> Array:
 
 
 def two_step(rows: Rows, probit: Probit, errors: CovarianceSpec) -> Solution:
-    """Least squares with the Mills term, and a covariance that allows for the probit's error."""
+    """Heckman's two-step estimator, with the covariance corrected for the estimated probit."""
     seen, weights = rows.seen, rows.weights[rows.seen]
     index = probit.index[seen]
     mills = inverse_mills(index)
@@ -148,19 +147,26 @@ def two_step(rows: Rows, probit: Probit, errors: CovarianceSpec) -> Solution:
 
     shrunk = weighted * (mills * (mills + index))[:, None]
     # How the second step's estimates move with the probit's.
-    pull = beta[-1] * bread @ (shrunk.T @ probit.block.basis[seen])
+    sensitivity = beta[-1] * bread @ (shrunk.T @ probit.block.basis[seen])
     if errors.kind == "classical":
         first = probit.bread()
         own = sigma**2 * (bread - rho**2 * bread @ (shrunk.T @ block.basis) @ bread)
-        inner = np.block([[own + pull @ first @ pull.T, pull @ first], [first @ pull.T, first]])
+        inner = np.block(
+            [
+                [own + sensitivity @ first @ sensitivity.T, sensitivity @ first],
+                [first @ sensitivity.T, first],
+            ]
+        )
     else:
         first = probit.influence()
-        second = _on_every_row(seen, (weighted * residuals[:, None]) @ bread) + first @ pull.T
-        inner = errors.robust(np.eye(sum(pull.shape)), np.hstack([second, first]))
+        second = (
+            _on_every_row(seen, (weighted * residuals[:, None]) @ bread) + first @ sensitivity.T
+        )
+        inner = errors.robust(np.eye(sum(sensitivity.shape)), np.hstack([second, first]))
     back = linalg.block_diag(block.to_coefficients, probit.block.to_coefficients)
     covariance = back @ inner @ back.T
-    runaway = len(beta) + probit.separating()
-    covariance[runaway, runaway] = np.inf
+    infinite = len(beta) + probit.separating()
+    covariance[infinite, infinite] = np.inf
 
     llf = np.nan
     if abs(rho) < 1:
@@ -173,7 +179,7 @@ def two_step(rows: Rows, probit: Probit, errors: CovarianceSpec) -> Solution:
 def maximum_likelihood(
     rows: Rows, probit: Probit, start: Solution, errors: CovarianceSpec, start_rho: float | None
 ) -> Solution:
-    """Climb from the two-step estimates, and warn if another start ends higher."""
+    """Maximise from the two-step estimates, and warn if another start ends higher."""
     # The search is on the two-step residuals in units of their sigma, so no unit can affect it.
     y = _on_every_row(rows.seen, (rows.y - rows.x @ start.beta[:-1]) / start.sigma)
     seen, constant = 1.0 * rows.seen, Block.constant(len(y))
@@ -186,11 +192,13 @@ def maximum_likelihood(
     )
     offset = float(rows.weights @ seen * np.log(start.sigma))
 
-    def climb(rho: float) -> Maximum:
+    def maximise_from(rho: float) -> Maximum:
         point = np.r_[np.zeros(rows.x.shape[1]), probit.maximum.x, 0, np.arctanh(rho)]
         return likelihood.maximise(point, give_up=lambda x: abs(x[-1]) > _EDGE)
 
-    maximum = climb(float(np.clip(start.rho, -0.99, 0.99)) if start_rho is None else start_rho)
+    maximum = maximise_from(
+        float(np.clip(start.rho, -0.99, 0.99)) if start_rho is None else start_rho
+    )
     if not maximum.converged:
         warn(
             ConvergenceWarning(
@@ -199,7 +207,7 @@ def maximum_likelihood(
                 'method="two-step".'
             )
         )
-    others = {rho: other for rho in _RESTARTS if (other := climb(rho)).converged}
+    others = {rho: other for rho in _RESTARTS if (other := maximise_from(rho)).converged}
     best = max(others, key=lambda rho: round(others[rho].llf, 4), default=None)
     if best is not None and others[best].llf > maximum.llf + 1e-3:
         warn(

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from opscale._typing import Array
+from opscale._typing import Array, PlotAxes
 from opscale.data.checks import (
     check_number,
     numbers,
@@ -72,13 +72,20 @@ class HeckmanFit(RegressionFit):
         """What the fit says of selection bias, in plain words."""
         return verdict(self._coefficients, "outcome")
 
-    def plot(self) -> Figure:
-        """The selected rows' residuals against their chance of selection, and their QQ plot."""
-        from opscale.estimation.plotting import residual_plot
+    def plot(self, *, ax: PlotAxes = None) -> Figure:
+        """The selected rows' residuals against their selection probability, and a QQ plot.
 
-        chance = special.ndtr(self._index)
+        Parameters
+        ----------
+        ax : matplotlib Axes or sequence of Axes, optional
+            Where to draw, one for each panel. A single Axes gets the first panel.
+        """
+        from opscale.estimation.plotting import draw, residual_plot
+
+        probability = special.ndtr(self._index)
         scaled = self._residuals / np.sqrt(np.average(self._residuals**2, weights=self._weights))
-        return residual_plot(scaled, self._weights, chance, "Chance of selection", False)
+        label = "Probability of selection"
+        return draw(residual_plot, scaled, self._weights, probability, label, False, ax=ax)
 
     @property
     def title(self) -> str:
@@ -114,7 +121,7 @@ class HeckmanFit(RegressionFit):
 
 @dataclass(frozen=True)
 class Heckman(Model):
-    """A regression whose outcome is seen only when a probit says so.
+    """Heckman's sample-selection model (Tobit type II), by two steps or maximum likelihood.
 
     Parameters
     ----------
@@ -132,11 +139,36 @@ class Heckman(Model):
         weights, else classical. Each allows for the error of the first step.
     reference : mapping, optional
         The reference level of a categorical column.
+
+    Notes
+    -----
+    The outcome ``y = x b + e`` is observed where ``w g + u > 0``. The errors are bivariate normal
+    with standard deviations ``sigma`` and 1 and correlation ``rho``, so that::
+
+        E[y | observed] = x b + rho * sigma * phi(w g) / Phi(w g)
+
+    The last ratio is the inverse Mills ratio, which the two-step method takes from a probit.
+
+    References
+    ----------
+    Heckman (1979). Sample selection bias as a specification error. Econometrica 47(1).
+
+    Greene (1981). Sample selection bias as a specification error: comment. Econometrica 49(3).
+
+    Examples
+    --------
+    >>> import numpy as np, pandas as pd
+    >>> import opscale as ops
+    >>> x, z, u, e = np.random.default_rng(0).normal(size=(4, 2000))
+    >>> data = pd.DataFrame({"x": x, "z": z, "seen": x + z + u > 0, "y": 2 * x + u + e})
+    >>> fit = ops.selection.Heckman("y ~ x", "seen ~ x + z").fit(data)
+    >>> round(fit.params["outcome", "x"]), round(fit.params["outcome", "inverse_mills"])
+    (2, 1)
     """
 
     outcome: str
     selection: str
-    method: str = "two-step"
+    method: Literal["two-step", "ml"] = "two-step"
     _: KW_ONLY
     start_rho: float | None = None
 

@@ -1,4 +1,4 @@
-"""The likelihood of exponential log excesses that are reported with a logistic chance."""
+"""The likelihood of exponential log excesses with a logistic reporting probability."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ _NODES, _MASSES = np.polynomial.legendre.leggauss(10)
 _DOUBLINGS = 2.0 ** np.arange(7)
 # The tail, midpoint and spread, in mean excesses, of a steep, a middling and a late curve.
 _STARTS = ((1.0, 0.0, 0.1), (0.7, 0.6, 0.4), (0.5, 2.5, 0.6))
-_SCOUTS = 8000  # a large sample's start is found on about this many of its quantiles
+_PILOT = 8000  # a large sample's start is found on about this many of its quantiles
 
 
 def natural(x: Any) -> tuple[Any, Any, Any]:
@@ -100,7 +100,7 @@ class Excesses:
         return float(self.weights @ self.rows(slice(None), *x))
 
     def maximise(self) -> Maximum:
-        """The best of several climbs."""
+        """The highest maximum from several starts."""
         likelihood, mean, top = self.likelihood(), self.plain_tail, self.z.max()
 
         def is_flat(x: Array) -> bool:
@@ -109,15 +109,15 @@ class Excesses:
             beyond = midpoint < -8 * spread or midpoint > top + 8 * spread
             return bool(beyond or spread > 20 * top or x[2] < np.log(LEAST_SPREAD) - 8)
 
-        if len(self.z) > 2 * _SCOUTS:
-            rows = np.lexsort([self.weights, self.floors, self.z])[:: len(self.z) // _SCOUTS]
+        if len(self.z) > 2 * _PILOT:
+            rows = np.lexsort([self.weights, self.floors, self.z])[:: len(self.z) // _PILOT]
             starts = [Excesses(self.z[rows], self.floors[rows], self.weights[rows]).maximise().x]
         else:
             starts = []
         if not starts or is_flat(starts[0]):
             starts = [searched(b * mean, m * mean, LEAST_SPREAD + a * mean) for b, m, a in _STARTS]
-        climbs = [likelihood.maximise(x, give_up=is_flat, max_steps=100) for x in starts]
-        return max(climbs, key=lambda climb: climb.llf + 1e-7 * climb.converged)
+        maxima = [likelihood.maximise(x, give_up=is_flat, max_steps=100) for x in starts]
+        return max(maxima, key=lambda found: found.llf + 1e-7 * found.converged)
 
     def lognormal_llf(self) -> float:
         """The log-likelihood of a lognormal tail in which every loss is reported."""

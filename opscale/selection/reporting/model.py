@@ -1,4 +1,4 @@
-"""Reporting bias: the chance that a loss becomes public grows with its size."""
+"""Reporting bias: the probability that a loss becomes public grows with its size."""
 
 from __future__ import annotations
 
@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import special
 
-from opscale._typing import Array, Seed
+from opscale._typing import Array, PlotAxes, Seed
 from opscale.data.checks import check_number, numbers, refuse_rows
 from opscale.data.losses import check_losses, effective_size, thresholds_of, weights_of
 from opscale.errors import (
@@ -23,7 +24,7 @@ from opscale.errors import (
     collect,
     warn,
 )
-from opscale.estimation.covariance import KINDS, choose_covariance
+from opscale.estimation.covariance import KINDS, CovarianceKind, choose_covariance
 from opscale.estimation.likelihood import Maximum
 from opscale.estimation.resampling import replicate, resampled_pvalue
 from opscale.estimation.results import Coefficients, RegressionFit
@@ -41,7 +42,17 @@ _LEAST_EFFECTIVE = 0.1  # as a share of the rows
 
 @dataclass(frozen=True)
 class BootstrapTest:
-    """A likelihood-ratio statistic, its simulated p-value, and that p-value's standard error."""
+    """A parametric bootstrap likelihood-ratio test of no reporting bias.
+
+    Attributes
+    ----------
+    statistic : float
+        The likelihood-ratio statistic.
+    pvalue, pvalue_se : float
+        The bootstrap p-value and its Monte Carlo standard error.
+    replicates : int
+        The number of simulated samples.
+    """
 
     statistic: float
     pvalue: float
@@ -59,7 +70,7 @@ class ReportingBiasFit(RegressionFit):
         The amount from which losses were fitted.
     statistic, pvalue : float
         The likelihood-ratio test of no reporting bias, against a chi-square with two degrees of
-        freedom. That law is approximate: see `bootstrap_test`.
+        freedom. That distribution is approximate: see `bootstrap_test`.
     """
 
     model: ReportingBias
@@ -75,7 +86,7 @@ class ReportingBiasFit(RegressionFit):
 
     @property
     def midpoint(self) -> float:
-        """The log of the amount that has an even chance of being reported."""
+        """The log of the amount that is reported with probability one half."""
         return float(self._coefficients.values[1])
 
     @property
@@ -88,12 +99,18 @@ class ReportingBiasFit(RegressionFit):
         """Whether the test rejects "no reporting bias" at the model's ``significance``."""
         return self.pvalue <= self.model.significance
 
-    def probability(self, amounts: Any) -> Any:
-        """The fitted chance that a loss of each amount is reported."""
+    def probability(self, amounts: ArrayLike) -> Array:
+        """The fitted reporting probability.
+
+        Parameters
+        ----------
+        amounts : float or array-like
+            Loss amounts, in currency units.
+        """
         return special.expit((np.log(amounts) - self.midpoint) / self.spread)
 
     def weights(self, losses: pd.DataFrame) -> pd.Series:
-        """The inverse of each loss's chance of being reported, normalised to mean 1.
+        """The inverse of each loss's reporting probability, normalised to mean 1.
 
         Parameters
         ----------
@@ -113,8 +130,8 @@ class ReportingBiasFit(RegressionFit):
         """
         table = check_losses(losses)
         if not self.detected:
-            warn(self._undetected())
-        weights = self._weights(original(table, "amount"))
+            warn(_undetected(self))
+        weights = curve_weights(self, original(table, "amount"))
         if effective_size(weights) < _LEAST_EFFECTIVE * len(weights):
             warn(
                 InferenceWarning(
@@ -132,13 +149,24 @@ class ReportingBiasFit(RegressionFit):
         The factor is kept in ``reporting_weight``, and replaces an earlier one there, so it is
         applied once however often this is called. Weight the losses before you scale them:
         scaling keeps their weights.
+
+        Parameters
+        ----------
+        losses : pandas.DataFrame
+            A loss table, before scaling.
         """
         table = reported(losses)
         factor = self.weights(table).to_numpy()
         return table.assign(weight=table.get("weight", 1.0) * factor, reporting_weight=factor)
 
     def effective_size(self, losses: pd.DataFrame) -> float:
-        """Kish's effective number of these losses, once they are `weighted`."""
+        """Kish's effective sample size of some losses, once they are `weighted`.
+
+        Parameters
+        ----------
+        losses : pandas.DataFrame
+            A loss table.
+        """
         table = check_losses(losses)
         return effective_size(sampling_weights(table) * self.weights(table).to_numpy())
 
@@ -167,51 +195,30 @@ class ReportingBiasFit(RegressionFit):
         draws = replicate(task, replicates, seed, workers=workers, progress="Reporting bias")
         return BootstrapTest(self.statistic, *resampled_pvalue(self.statistic, draws), replicates)
 
-    def plot(self) -> Figure:
-        """The reporting curve, and the observed tail beside the fits with and without it."""
+    def plot(self, *, ax: PlotAxes = None) -> Figure:
+        """The reporting curve, and the observed tail beside the fits with and without it.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes or sequence of Axes, optional
+            Where to draw, one for each panel. A single Axes gets the first panel.
+        """
+        from opscale.estimation.plotting import draw
         from opscale.selection.reporting.plots import fit_plot
 
-        return fit_plot(self)
-
-    @property
-    def _point(self) -> Array:
-        return searched(self.tail, self.midpoint - np.log(self.threshold), self.spread)
+        estimates = self._coefficients.values
+        return draw(fit_plot, self._excesses, self.threshold, estimates, self.detected, ax=ax)
 
     def _weights(self, amounts: Array, curve: Array | None = None) -> Array:
-        """The weights of the fitted curve, or of another midpoint and spread."""
-        if not self.detected:
-            return np.ones(len(amounts))
-        midpoint, spread = (self.midpoint, self.spread) if curve is None else curve
-        logs = -special.log_expit((np.log(amounts) - midpoint) / spread)
-        weights = np.maximum(np.exp(logs - logs.max()), 1e-300)
-        return _capped(weights, self.model.cap) if self.model.cap else weights / weights.mean()
+        return curve_weights(self, amounts, curve)
 
     def _influence(self, table: pd.DataFrame) -> Array:
-        """What each row of the fitted table adds to the estimated midpoint and spread."""
-        likelihood, x = self._excesses.likelihood(), self._point
-        maximum = Maximum(likelihood, x, self.llf, likelihood(x)[2], self.converged)
-        influence = np.zeros((len(table), 3))
-        influence[table["amount"].to_numpy() >= self.threshold] = (
-            likelihood.scores(x) @ maximum.inverse_information()
-        )
-        return (influence * _stretch(x))[:, 1:]
-
-    def _share_reported(self) -> float:
-        data = self._excesses
-        logs = -special.log_expit((data.z + np.log(self.threshold) - self.midpoint) / self.spread)
-        return float(np.exp(-special.logsumexp(logs, b=data.weights / data.weights.sum())))
-
-    def _undetected(self) -> IdentificationWarning:
-        return IdentificationWarning(
-            f"There is no evidence of reporting bias above {money(self.threshold)} (p = "
-            f"{p_value(self.pvalue)}), so the curve is not identified and every reporting weight "
-            "is 1. Set significance=1 to apply the fitted curve regardless."
-        )
+        return curve_influence(self, table)
 
     @property
     def title(self) -> str:
         """The method's name, which heads its summary."""
-        return "Reporting bias, exponential tail with a logistic chance of being reported"
+        return "Reporting bias, exponential tail with a logistic reporting probability"
 
     def _facts(self) -> dict[str, Any]:
         facts = {
@@ -221,13 +228,14 @@ class ReportingBiasFit(RegressionFit):
             "Tail if all were reported": self._excesses.plain_tail,
         }
         if self.detected:
-            weights = self._excesses.weights * self._weights(
-                self.threshold * np.exp(self._excesses.z)
+            weights = self._excesses.weights * curve_weights(
+                self, self.threshold * np.exp(self._excesses.z)
             )
             with np.errstate(over="ignore"):
-                facts["Even chance of a report at"] = money(np.exp(self.midpoint))
-            facts["Share reported above the threshold"] = f"{self._share_reported():.1%}"
-            facts["Effective size above the threshold"] = f"{effective_size(weights):,.0f}"
+                facts["Reporting probability of 50% at"] = money(np.exp(self.midpoint))
+            share = _share_reported(self, self._excesses)
+            facts["Share reported above the threshold"] = f"{share:.1%}"
+            facts["Effective sample size above the threshold"] = f"{effective_size(weights):,.0f}"
         if self.model.cap:
             facts["Cap on weights"] = f"{self.model.cap:g} times their mean"
         return facts | super()._facts()
@@ -235,10 +243,7 @@ class ReportingBiasFit(RegressionFit):
 
 @dataclass(frozen=True)
 class ReportingBias:
-    """The reporting model of de Fontnouvelle et al. (2006), as in Gericke and Raubenheimer (2020).
-
-    Above a high threshold the log excess of a loss is exponential, and the loss is reported
-    with a chance that is logistic in its log amount.
+    """The exponential-logistic random truncation model of reporting bias.
 
     Parameters
     ----------
@@ -252,13 +257,41 @@ class ReportingBias:
         Weights differ from 1 only if the test's p-value is at most this.
     cov : {"classical", "sandwich", "clustered"}, optional
         By default clustered where there are banks, else sandwich where there are weights.
+
+    Notes
+    -----
+    Above the threshold ``u``, the log excess ``z = log(x / u)`` is exponential with mean ``tail``.
+    A loss is reported with probability ``G(x) = expit((log(x) - midpoint) / spread)``, so that a
+    reported loss has the density::
+
+        f(z) = exp(-z / tail) * G(u * exp(z)) / C
+
+    where ``C`` is the integral of the numerator from the row's own threshold upward.
+
+    References
+    ----------
+    de Fontnouvelle, DeJesus-Rueff, Jordan and Rosengren (2006). Capital and risk: new evidence on
+    implications of large operational losses. Journal of Money, Credit and Banking 38(7).
+
+    Gericke and Raubenheimer (2020). Using SAS OpRisk Global Data to improve decision-making at a
+    bank. SAS Global Forum, paper 5069-2020.
+
+    Examples
+    --------
+    >>> import opscale as ops
+    >>> market = ops.simulate_market(0, n_losses=2000, reporting=(4e6, 0.8), noise="loglaplace")
+    >>> fit = ops.selection.ReportingBias(1e6).fit(market.external)
+    >>> fit.detected
+    True
+    >>> round(float(fit.weights(market.external).mean()), 6)
+    1.0
     """
 
     threshold: float | None = None
     _: KW_ONLY
     cap: float | None = None
     significance: float = 0.05
-    cov: str | None = None
+    cov: CovarianceKind | None = None
 
     def __post_init__(self) -> None:
         for name, low in (("threshold", 0), ("cap", 1)):
@@ -280,49 +313,82 @@ class ReportingBias:
         ReportingBiasFit
         """
         with collect() as caught:
-            fit = self._fit(reported(losses))
-            _raise_doubts(fit)
+            fit, data = fit_curve(self, reported(losses))
+            _diagnose(fit, data)
         return replace(fit, warnings=tuple(caught))
 
-    def _fit(self, table: pd.DataFrame) -> ReportingBiasFit:
-        threshold = self.threshold or float(thresholds_of(table).min())
-        if not threshold:
-            raise InputError(
-                "Some losses have no threshold, so say where the tail starts, as in "
-                "ReportingBias(1e6). reporting_stability(losses) suggests an amount."
-            )
-        largest = table["amount"].max()
-        table = table[table["amount"] >= threshold]
-        floors = np.maximum(thresholds_of(table), threshold)
-        amounts = table["amount"].to_numpy()
-        if len(table) < FEWEST_LOSSES or len(np.unique(amounts[amounts > floors])) < 4:
-            raise InputError(
-                f"A reporting curve needs at least {FEWEST_LOSSES} losses of several amounts at or "
-                f"above {money(threshold)}; there are {len(table):,}, and the largest loss is "
-                f"{money(largest)}. Lower the threshold, or check its unit."
-            )
-        data = Excesses(np.log(amounts / threshold), np.log(floors / threshold), weights_of(table))
-        maximum, errors = data.maximise(), choose_covariance(table, self.cov)
-        covariance = errors.of(maximum) * np.outer(*[_stretch(maximum.x)] * 2)
-        values = np.add(natural(maximum.x), [0, np.log(threshold), 0])
-        statistic = data.statistic(maximum.llf)
-        return ReportingBiasFit(
-            model=self,
-            threshold=threshold,
-            statistic=statistic,
-            pvalue=float(special.chdtrc(2, statistic)),
-            llf=maximum.llf - float(data.weights @ np.log(amounts)),
-            nobs=len(table),
-            converged=maximum.converged,
-            cov_type=errors.label,
-            _coefficients=Coefficients.of(
-                {"reporting": _TERMS},
-                values,
-                covariance if maximum.converged else np.full((3, 3), np.nan),
-                errors.df(),
-            ),
-            _excesses=data,
+
+def fit_curve(model: ReportingBias, table: pd.DataFrame) -> tuple[ReportingBiasFit, Excesses]:
+    """Fit a checked table, without diagnostics. The excesses that were fitted come back too."""
+    threshold = model.threshold or float(thresholds_of(table).min())
+    if not threshold:
+        raise InputError(
+            "Some losses have no threshold, so say where the tail starts, as in "
+            "ReportingBias(1e6). reporting_stability(losses) suggests an amount."
         )
+    largest = table["amount"].max()
+    table = table[table["amount"] >= threshold]
+    floors = np.maximum(thresholds_of(table), threshold)
+    amounts = table["amount"].to_numpy()
+    if len(table) < FEWEST_LOSSES or len(np.unique(amounts[amounts > floors])) < 4:
+        raise InputError(
+            f"A reporting curve needs at least {FEWEST_LOSSES} losses of several amounts at or "
+            f"above {money(threshold)}; there are {len(table):,}, and the largest loss is "
+            f"{money(largest)}. Lower the threshold, or check its unit."
+        )
+    data = _excesses_of(table, threshold)
+    maximum, errors = data.maximise(), choose_covariance(table, model.cov)
+    covariance = errors.of(maximum) * np.outer(*[_stretch(maximum.x)] * 2)
+    values = np.add(natural(maximum.x), [0, np.log(threshold), 0])
+    statistic = data.statistic(maximum.llf)
+    fit = ReportingBiasFit(
+        model=model,
+        threshold=threshold,
+        statistic=statistic,
+        pvalue=float(special.chdtrc(2, statistic)),
+        llf=maximum.llf - float(data.weights @ np.log(amounts)),
+        nobs=len(table),
+        converged=maximum.converged,
+        cov_type=errors.label,
+        _coefficients=Coefficients.of(
+            {"reporting": _TERMS},
+            values,
+            covariance if maximum.converged else np.full((3, 3), np.nan),
+            errors.df(),
+        ),
+        _excesses=data,
+    )
+    return fit, data
+
+
+def _excesses_of(table: pd.DataFrame, threshold: float) -> Excesses:
+    amounts, floors = table["amount"].to_numpy(), np.maximum(thresholds_of(table), threshold)
+    return Excesses(np.log(amounts / threshold), np.log(floors / threshold), weights_of(table))
+
+
+def point_of(fit: ReportingBiasFit, threshold: float | None = None) -> Array:
+    """The estimates in the optimiser's coordinates, for excesses over this or another threshold."""
+    return searched(fit.tail, fit.midpoint - np.log(threshold or fit.threshold), fit.spread)
+
+
+def curve_weights(fit: ReportingBiasFit, amounts: Array, curve: Array | None = None) -> Array:
+    """The inverse-probability weights of a fit, or of another midpoint and spread."""
+    if not fit.detected:
+        return np.ones(len(amounts))
+    midpoint, spread = (fit.midpoint, fit.spread) if curve is None else curve
+    logs = -special.log_expit((np.log(amounts) - midpoint) / spread)
+    weights = np.maximum(np.exp(logs - logs.max()), 1e-300)
+    return _capped(weights, fit.model.cap) if fit.model.cap else weights / weights.mean()
+
+
+def curve_influence(fit: ReportingBiasFit, table: pd.DataFrame) -> Array:
+    """The influence function of the midpoint and spread, for each row of the fitted table."""
+    used = table["amount"].to_numpy() >= fit.threshold
+    likelihood, x = _excesses_of(reported(table)[used], fit.threshold).likelihood(), point_of(fit)
+    maximum = Maximum(likelihood, x, fit.llf, likelihood(x)[2], fit.converged)
+    influence = np.zeros((len(table), 3))
+    influence[used] = likelihood.scores(x) @ maximum.inverse_information()
+    return (influence * _stretch(x))[:, 1:]
 
 
 def reported(losses: pd.DataFrame) -> pd.DataFrame:
@@ -374,11 +440,23 @@ def _null_statistic(tail: float, floors: Array, weights: Array, rng: np.random.G
     return data.statistic(data.maximise().llf)
 
 
-def _raise_doubts(fit: ReportingBiasFit) -> None:
+def _share_reported(fit: ReportingBiasFit, data: Excesses) -> float:
+    logs = -special.log_expit((data.z + np.log(fit.threshold) - fit.midpoint) / fit.spread)
+    return float(np.exp(-special.logsumexp(logs, b=data.weights / data.weights.sum())))
+
+
+def _undetected(fit: ReportingBiasFit) -> IdentificationWarning:
+    return IdentificationWarning(
+        f"There is no evidence of reporting bias above {money(fit.threshold)} (p = "
+        f"{p_value(fit.pvalue)}), so the curve is not identified and every reporting weight "
+        "is 1. Set significance=1 to apply the fitted curve regardless."
+    )
+
+
+def _diagnose(fit: ReportingBiasFit, data: Excesses) -> None:
     if not fit.detected:
-        warn(fit._undetected())
+        warn(_undetected(fit))
         return
-    data = fit._excesses
     if fit.spread < 1.01 * LEAST_SPREAD:
         warn(
             ConvergenceWarning(
@@ -395,16 +473,16 @@ def _raise_doubts(fit: ReportingBiasFit) -> None:
                 "the weights. Look at other thresholds with reporting_stability."
             )
         )
-    if fit._share_reported() < _LEAST_REPORTED:
+    if (share := _share_reported(fit, data)) < _LEAST_REPORTED:
         warn(
             IdentificationWarning(
-                f"The curve implies that only {100 * fit._share_reported():.2g}% of the losses "
+                f"The curve implies that only {100 * share:.2g}% of the losses "
                 f"above {money(fit.threshold)} were reported. More likely it stands in for a tail "
                 "that is not exponential in logs. Compare your results with and without weights."
             )
         )
-    # The curve has one parameter more than a lognormal tail, and must earn it by BIC.
-    if data.statistic(data.llf(fit._point), data.lognormal_llf()) < np.log(fit.nobs):
+    # The curve has one parameter more than a lognormal tail, which BIC penalises.
+    if data.statistic(data.llf(point_of(fit)), data.lognormal_llf()) < np.log(fit.nobs):
         warn(
             ModelWarning(
                 "A lognormal tail with every loss reported fits about as well, so the test shows "

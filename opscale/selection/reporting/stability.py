@@ -1,4 +1,4 @@
-"""The reporting curve across thresholds, and the threshold from which it settles."""
+"""The reporting curve across thresholds, and the threshold from which it is stable."""
 
 from __future__ import annotations
 
@@ -10,16 +10,20 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from opscale._typing import PlotAxes
 from opscale.data.checks import check_number
 from opscale.data.losses import thresholds_of
 from opscale.errors import IdentificationWarning, InputError, collect, warn
+from opscale.estimation.covariance import CovarianceKind
 from opscale.estimation.results import Result
 from opscale.estimation.summary import Summary, money, summarise
-from opscale.selection.reporting.likelihood import searched
+from opscale.selection.reporting.likelihood import Excesses
 from opscale.selection.reporting.model import (
     FEWEST_LOSSES,
     ReportingBias,
     ReportingBiasFit,
+    fit_curve,
+    point_of,
     reported,
 )
 
@@ -58,17 +62,27 @@ class ReportingStability(Result):
             self.warnings,
         )
 
-    def plot(self) -> Figure:
-        """The tail, midpoint and spread against the threshold, with 95% intervals."""
+    def plot(self, *, ax: PlotAxes = None) -> Figure:
+        """The tail, midpoint and spread against the threshold, with 95% intervals.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes or sequence of Axes, optional
+            Where to draw, one for each panel. A single Axes gets the first panel.
+        """
+        from opscale.estimation.plotting import draw
         from opscale.selection.reporting.plots import stability_plot
 
-        return stability_plot(self)
+        return draw(stability_plot, self.table, self.suggested, ax=ax)
 
 
 def reporting_stability(
-    losses: pd.DataFrame, thresholds: Sequence[float] | None = None, *, cov: str | None = None
+    losses: pd.DataFrame,
+    thresholds: Sequence[float] | None = None,
+    *,
+    cov: CovarianceKind | None = None,
 ) -> ReportingStability:
-    """Fit `ReportingBias` at several thresholds, and suggest the lowest stable one.
+    """Threshold stability of `ReportingBias`: refit it, and suggest the lowest stable threshold.
 
     If the model holds from one threshold, it holds with the same parameters from every higher
     one. A threshold is stable if the higher ones do not reject its estimates at the 5% level.
@@ -86,6 +100,13 @@ def reporting_stability(
     -------
     ReportingStability
         With ``table``, ``suggested`` and ``plot()``.
+
+    Examples
+    --------
+    >>> import opscale as ops
+    >>> market = ops.simulate_market(0, n_losses=2000, reporting=(4e6, 0.8), noise="loglaplace")
+    >>> ops.selection.reporting_stability(market.external, [1e6, 2e6]).suggested
+    1000000.0
     """
     with collect() as caught:
         table = reported(losses)
@@ -97,12 +118,12 @@ def reporting_stability(
                 "Stability needs at least two thresholds, with enough losses above each. Give "
                 "thresholds=, or add data."
             )
-        fits = [ReportingBias(grid[0], cov=cov)._fit(table)]
-        with collect(quiet=True):  # the higher thresholds repeat the first one's doubts
-            fits += [ReportingBias(u, cov=cov)._fit(table) for u in grid[1:]]
-        rows = [_row(fit, fits[i + 1 :]) for i, fit in enumerate(fits)]
+        fits = [fit_curve(ReportingBias(grid[0], cov=cov), table)]
+        with collect(quiet=True):  # the higher thresholds repeat the first one's warnings
+            fits += [fit_curve(ReportingBias(u, cov=cov), table) for u in grid[1:]]
+        rows = [_row(*fitted, fits[i + 1 :]) for i, fitted in enumerate(fits)]
         estimates = pd.DataFrame(rows, pd.Index(grid, name="threshold"))
-        usable = [fit.converged or not fit.detected for fit in fits]
+        usable = [fit.converged or not fit.detected for fit, _ in fits]
         stable = estimates.index[(estimates["agreement"] >= 0.05) & np.array(usable)]
         result = ReportingStability(table=estimates, suggested=min(stable, default=None))
         if result.suggested is None:
@@ -129,18 +150,18 @@ def _default_thresholds(table: pd.DataFrame) -> list[float]:
     return [thresholds_of(table).min() or falling[-1], *higher]
 
 
-def _row(fit: ReportingBiasFit, higher: list[ReportingBiasFit]) -> dict[str, float]:
+def _row(
+    fit: ReportingBiasFit, data: Excesses, higher: list[tuple[ReportingBiasFit, Excesses]]
+) -> dict[str, float]:
     row: dict[str, float] = {"losses": fit.nobs}
     for (_, name), value, se in zip(fit.params.index, fit.params, fit.bse, strict=True):
         row |= {name: value, f"{name}_se": se}
     if not fit.detected:
         # Without bias only the tail is identified, and the search may have ended anywhere.
-        tail = fit._excesses.plain_tail
-        row |= dict.fromkeys(list(row)[1:], np.nan) | {"tail": tail}
-    statistics = []
-    for other in higher:
-        data = other._excesses
-        own = searched(fit.tail, fit.midpoint - np.log(other.threshold), fit.spread)
-        statistics.append(data.statistic(data.llf(other._point), data.llf(own)))
+        row |= dict.fromkeys(list(row)[1:], np.nan) | {"tail": data.plain_tail}
+    statistics = [
+        above.statistic(above.llf(point_of(other)), above.llf(point_of(fit, other.threshold)))
+        for other, above in higher
+    ]
     least = special.chdtrc(3, max(statistics, default=np.nan))
     return row | {"pvalue": fit.pvalue, "agreement": np.minimum(1, len(higher) * least)}
