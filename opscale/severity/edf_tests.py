@@ -1,4 +1,4 @@
-"""Seven distances between the empirical and the fitted distribution, and their p-values.
+"""Seven EDF goodness-of-fit statistics, with parametric bootstrap p-values.
 
 They are those of Chernobai, Rachev and Fabozzi (2005) for left-truncated samples.
 """
@@ -16,29 +16,30 @@ from opscale._typing import Array, Seed
 from opscale.data.losses import effective_size, logs
 from opscale.errors import DataWarning, InferenceWarning, InputError, warn
 from opscale.estimation.resampling import replicate, resampled_pvalue
+from opscale.severity.families import FAMILIES
 from opscale.severity.family import Family
 from opscale.severity.fitting import solve
 from opscale.severity.results import SeverityFit
 from opscale.severity.sample import Sample
 
 STATISTICS = ("KS", "V", "AD", "ADup", "AD2", "AD2up", "W2")
-# From the log chance of exceeding each simulated loss, and the weights, to that under the refit.
+# From the simulated losses' log survival probabilities and weights, to those under the refit.
 Refit = Callable[[Array, Array, np.random.Generator], Array | None]
 
 
 def statistics(logq: Array, weights: Array) -> Array:
-    """The statistics, from the log of each loss's fitted chance of being exceeded.
+    """The statistics, from each loss's fitted log survival probability.
 
     Weights set the steps of the empirical distribution, and Kish's effective size stands for n.
     ``AD`` and ``AD2`` would be infinite with a loss at its threshold, so for those two alone
     such losses are given half their joint share of the weight as their probability.
     """
-    found = _evidence(logq, weights)
+    found = _tie_broken(logq, weights)
     found[3] = max(found[3], np.sqrt(effective_size(weights)))
     return found
 
 
-def _evidence(logq: Array, weights: Array) -> Array:
+def _tie_broken(logq: Array, weights: Array) -> Array:
     """The statistics, but ``ADup`` without the term above the largest loss, which is constant.
 
     That term is the maximum in half of all samples. Leaving it out breaks those ties and changes
@@ -51,14 +52,14 @@ def _evidence(logq: Array, weights: Array) -> Array:
         if tied.any():
             moved = np.where(tied, np.log1p(-shares[tied].sum() / 2), logq)
             found[[2, 4]] = _statistics(moved, shares, n)[[2, 4]]
-    return np.where(np.isnan(found), np.inf, found)  # a loss beyond the end of the fitted law
+    return np.where(np.isnan(found), np.inf, found)  # a loss beyond the fitted support
 
 
 def _statistics(logq: Array, shares: Array, n: float) -> Array:
     order = np.argsort(-logq)
     logq, p = logq[order], shares[order]
     u, q = -np.expm1(logq), np.exp(logq)
-    rest = np.cumsum(p[::-1])[::-1] - p / 2  # the empirical chance above the middle of each step
+    rest = np.cumsum(p[::-1])[::-1] - p / 2  # the survival function mid-step
     over, under = q - rest + p / 2, rest - q + p / 2
     distance = np.sqrt(n) * np.maximum(over, under)
     return np.array(
@@ -90,7 +91,7 @@ def edf_table(
     task = partial(_null_statistics, refit, ordered)
     draws = replicate(task, replicates, seed, workers=workers, progress="Goodness of fit")
     kept = np.array([draw for draw in draws if draw is not None]).reshape(-1, len(STATISTICS))
-    pvalues = map(resampled_pvalue, _evidence(logq, weights), kept.T)
+    pvalues = map(resampled_pvalue, _tie_broken(logq, weights), kept.T)
     rows = [(x, *p) for x, p in zip(statistics(logq, weights), pvalues, strict=True)]
     if failed := replicates - len(kept):
         warn(
@@ -105,14 +106,14 @@ def edf_table(
 def _null_statistics(refit: Refit, ordered: Array, rng: np.random.Generator) -> Array | None:
     # Weights may depend on the amount, as those for reporting do. So each observed weight owns
     # its slice of the probabilities, and a simulated loss takes the weight of the slice that it
-    # is drawn in. The weighted law is then exactly the fitted one; equal weights give uniforms.
+    # is drawn in. The weighted distribution is then exactly the fitted one.
     n = len(ordered)
     rows = rng.integers(n, size=n)
     upward = np.cumsum(ordered[::-1])[::-1]
     logq = np.log((upward[rows] - ordered[rows] * rng.random(n)) / upward[0])
     weights = ordered[rows] / ordered[rows].mean()
     refitted = refit(logq, weights, rng)
-    return None if refitted is None else _evidence(refitted, weights)
+    return None if refitted is None else _tie_broken(refitted, weights)
 
 
 def severity_table(
@@ -121,13 +122,13 @@ def severity_table(
     """`edf_table` for a fitted severity."""
     if fit.trimmed:
         raise InputError("A trimmed fit is not meant to describe the losses. Test one with trim=0.")
-    family, sample = fit._family, fit._sample
+    family, sample, eta = FAMILIES[fit.family], fit.sample, fit.unconstrained.values
     if fit.method == "naive":  # its hypothesis is that nothing is missing
         sample = replace(sample, thresholds=np.zeros(len(sample)))
-    logq = _log_exceedance(family, np.log(sample.amounts), logs(sample.thresholds), fit._eta)
+    logq = _log_exceedance(family, np.log(sample.amounts), logs(sample.thresholds), eta)
     # EM and Newton's method are two routes to one estimate.
     method = "quantiles" if fit.method == "quantiles" else "ml"
-    refit = partial(_refit, family, method, fit._eta, sample.thresholds)
+    refit = partial(_refit, family, method, eta, sample.thresholds)
     return edf_table(logq, sample.weights, refit, replicates, seed, workers)
 
 
@@ -157,5 +158,5 @@ def _refit(
             problem, solution = solve(family, sample, method, y[order])
         except InputError:
             return None
-    # A refit on a boundary still gives the recorded losses a law, so it counts like any other.
+    # A refit on a boundary is still a distribution of the recorded losses, so it counts too.
     return _log_exceedance(family, y, t, np.array(problem.eta(*solution.x)))

@@ -1,4 +1,4 @@
-"""The left-truncated likelihood of a sample under one family, and its maximum."""
+"""Estimators for a left-truncated sample: maximum likelihood, EM and quantile least squares."""
 
 from __future__ import annotations
 
@@ -22,6 +22,7 @@ from opscale.severity.sample import Sample
 _REACH = 25.0  # a shape that has moved this far in logs is at its limit
 _MOST_TRIALS = 400  # of the objective; an interior maximum takes a few dozen
 _DEEPEST = -1e4  # the log of the mass above the threshold
+_CYCLES = 3000  # of accelerated EM
 _FLAT = 1e-5  # less curvature means a standard error of hundreds, in logs
 
 
@@ -41,7 +42,7 @@ class Problem:
         self.t = logs(distinct) - self.centre  # each distinct threshold once
 
     def starts(self) -> list[Array]:
-        """Points to climb from."""
+        """Starting points."""
         mean = np.average(self.y, weights=self.weights)
         sd = max(np.sqrt(np.average((self.y - mean) ** 2, weights=self.weights)), 1e-8)
         return [np.array(self.family.to_search(*eta)) for eta in self.family.starts(mean, sd)]
@@ -89,9 +90,9 @@ class Solution:
     covariance: Callable[[CovarianceSpec], Array]
 
 
-def climb(objective: Objective, starts: Sequence[Array], name: str) -> Optimum:
+def multistart(objective: Objective, starts: Sequence[Array], name: str) -> Optimum:
     """The highest point reached from any start. It has converged only at an interior maximum."""
-    found = [_climb_from(objective, start) for start in starts]
+    found = [_maximise_from(objective, start) for start in starts]
     best = max(found, key=lambda optimum: optimum.value + 1e-6 * optimum.converged)
     if not np.isfinite(best.value):
         raise InputError(
@@ -101,7 +102,7 @@ def climb(objective: Objective, starts: Sequence[Array], name: str) -> Optimum:
     return best
 
 
-def _climb_from(objective: Objective, start: Array) -> Optimum:
+def _maximise_from(objective: Objective, start: Array) -> Optimum:
     values: list[float] = []
     path: list[tuple[float, Array]] = []
 
@@ -110,15 +111,15 @@ def _climb_from(objective: Objective, start: Array) -> Optimum:
         values.append(result[0])
         return result
 
-    def ran_off(x: Array) -> bool:
+    def diverged(x: Array) -> bool:
         path.append((values[-1], x))
         before, then = path[max(0, len(path) - 4)]
-        # Long steps that gain nothing follow a ridge to its end.
+        # Long steps without improvement follow a ridge to a boundary.
         level = len(path) > 3 and values[-1] - before < 1e-5 and np.abs(x - then).max() > 0.05
         far = np.abs(x - start)[1:].max(initial=0) > _REACH
         return bool(level or far or len(values) > _MOST_TRIALS)
 
-    found = maximise(watched, start, give_up=ran_off)
+    found = maximise(watched, start, give_up=diverged)
     return replace(found, converged=found.converged and is_curved(found.hessian))
 
 
@@ -129,7 +130,7 @@ def is_curved(hessian: Array) -> bool:
 
 def maximum_of(likelihood: Likelihood, starts: Sequence[Array], name: str) -> Solution:
     """Maximise any likelihood whose parameters are the same on every row."""
-    best = climb(likelihood, starts, name)
+    best = multistart(likelihood, starts, name)
     maximum = Maximum(likelihood, best.x, best.value, best.hessian, best.converged)
     return Solution(best.x, best.converged, not best.converged, lambda errors: errors.of(maximum))
 
@@ -147,14 +148,14 @@ def maximum_likelihood(problem: Problem) -> Solution:
 
 
 def jacobian(function: Callable[..., Sequence[Any]], x: Array) -> Array:
-    """The derivatives of a few functions that take jets, a row for each."""
+    """The derivatives of a few functions that take dual numbers, a row for each."""
     with np.errstate(all="ignore"):
         results = function(*variables(list(x)))
     return np.array([[float(r.first.get(i, 0.0)) for i in range(len(x))] for r in results])
 
 
 def pareto_limit(sample: Sample) -> tuple[float, float]:
-    """The index and log-likelihood of a pure Pareto law from each row's threshold."""
+    """The index and log-likelihood of a pure Pareto from each row's threshold."""
     if not sample.lowest:
         return np.nan, -np.inf
     n, weights = len(sample), sample.weights
@@ -163,10 +164,7 @@ def pareto_limit(sample: Sample) -> tuple[float, float]:
     return float(index), float(n * (np.log(index) - 1) - weights @ np.log(sample.amounts))
 
 
-_CYCLES = 3000
-
-
-class _Steps:
+class _LognormalEM:
     """EM on the mean and log standard deviation of the log amounts."""
 
     def __init__(self, problem: Problem) -> None:
@@ -193,7 +191,7 @@ class _Steps:
         return float(-self.sums[0] * eta[1] - squares / (2 * sigma**2) - above)
 
     def cycle(self, eta: Array) -> Array:
-        """Two steps, extrapolated as in SQUAREM (Varadhan and Roland, 2008), never downhill.
+        """Two steps, extrapolated as in SQUAREM (Varadhan and Roland, 2008), monotonically.
 
         Plain EM takes about a million steps when 98% of the losses are unrecorded.
         """
@@ -211,7 +209,7 @@ class _Steps:
 
 def expectation_maximisation(problem: Problem) -> Solution:
     """Iterate until the likelihood's own gradient says that the maximum is reached."""
-    family, steps, likelihood = problem.family, _Steps(problem), problem.likelihood()
+    family, steps, likelihood = problem.family, _LognormalEM(problem), problem.likelihood()
     eta = np.array(family.from_search(*problem.starts()[0]))
     with np.errstate(all="ignore"):
         for _ in range(_CYCLES // 20):
@@ -237,9 +235,9 @@ def quantile_least_squares(problem: Problem) -> Solution:
 
     def line(x: Array) -> tuple[Array, Array, Array]:
         """The quantiles, their derivatives, and the hazard at each."""
-        eta, jets = family.from_search(*x), family.from_search(*variables(list(x[:, None])))
+        eta, duals = family.from_search(*x), family.from_search(*variables(list(x[:, None])))
         fitted = family.quantile(logq + family.above(problem.t[:1], *eta), *eta)
-        level = family.logsf(fitted, *jets) - family.above(problem.t[:1], *jets)
+        level = family.logsf(fitted, *duals) - family.above(problem.t[:1], *duals)
         hazards = np.exp(family.logpdf(fitted, *eta) - family.logsf(fitted, *eta))
         slopes = np.column_stack([level.first[i] / hazards for i in range(len(x))])
         return fitted, slopes, hazards
@@ -249,7 +247,7 @@ def quantile_least_squares(problem: Problem) -> Solution:
         errors, weighted = problem.y - fitted, slopes.T * (n * masses)
         return -n * masses @ errors**2 / 2, weighted @ errors, -weighted @ slopes
 
-    best = climb(objective, [*problem.starts(), maximum_likelihood(problem).x], family.name)
+    best = multistart(objective, [*problem.starts(), maximum_likelihood(problem).x], family.name)
 
     def covariance(errors: CovarianceSpec) -> Array:
         # Sorted values are dependent, so each row's influence is traced through the

@@ -1,4 +1,4 @@
-"""The one family interface: a law of log amounts, in a few mathematical hooks."""
+"""The one family interface: a distribution of log amounts, in a few functions."""
 
 from __future__ import annotations
 
@@ -16,8 +16,8 @@ class Family(ABC):
     """A family of loss distributions.
 
     Every hook takes the log amount ``y`` and the parameters ``eta`` on an unbounded scale, and
-    broadcasts. `logpdf` and `logsf` are also handed jets for ``eta``, which gives the optimiser
-    exact derivatives, so they use only the functions that `opscale.estimation.jets` knows.
+    broadcasts. `logpdf` and `logsf` are also called with dual numbers for ``eta``, which gives
+    exact derivatives, so they use only the functions that `opscale.estimation.autodiff` knows.
 
     A family in the registry also has `parameters`, `natural`, `unbounded` and `starts`. If it is
     `scalable`, ``eta[0]`` is a log scale: a change of currency unit adds to it and to nothing else.
@@ -27,25 +27,25 @@ class Family(ABC):
     parameters: ClassVar[tuple[str, ...]]
     """The names of the parameters that users see."""
     natural: Callable[..., tuple[Any, ...]]
-    """``natural(*eta)``: those parameters. It is handed jets too."""
+    """``natural(*eta)``: those parameters. It takes dual numbers too."""
     unbounded: Callable[..., tuple[Any, ...]]
     """``unbounded(*parameters)``: the inverse of `natural`, not finite outside their range."""
     starts: Callable[[float, float], list[tuple[float, ...]]]
-    """``starts(mean, sd)``: values of ``eta`` to climb from, given the log amounts' moments."""
+    """``starts(mean, sd)``: starting values of ``eta``, given the log amounts' moments."""
     scalable: ClassVar[bool] = True
     lowest: ClassVar[float] = 0.0
-    """The amount at which the law starts."""
+    """The amount at which the support starts."""
     on_logs: ClassVar[bool] = False
     """Whether ``eta[1]`` is the log of a spread of the log amount about ``eta[0]``."""
     logpdf: Callable[..., Any]
     """``logpdf(y, *eta)``: the log density of the log amount."""
     logsf: Callable[..., Any]
-    """``logsf(y, *eta)``: the log of the chance of exceeding it."""
+    """``logsf(y, *eta)``: its log survival function."""
     finite_mean: Callable[..., Any]
     """``finite_mean(*eta)``: whether the amount has a finite mean."""
 
     def quantile(self, logq: Array, *eta: Any) -> Array:
-        """The log amount that is exceeded with chance ``exp(logq)``."""
+        """The log amount that is exceeded with probability ``exp(logq)``."""
         return invert(self.logsf, logq, np.broadcast_arrays(logq, eta[0])[1], *eta)
 
     def log_tail_mean(self, t: Array, *eta: Any) -> Array | None:
@@ -57,7 +57,7 @@ class Family(ABC):
         return eta
 
     def from_search(self, *x: Any) -> tuple[Any, ...]:
-        """The inverse of `to_search`. It is handed jets too."""
+        """The inverse of `to_search`. It takes dual numbers too."""
         return x
 
     def rescale(self, y: Array, source: Any, target: Any) -> Array:
@@ -101,11 +101,11 @@ class LocationSpread(Family):
         return self.noise_logpdf((y - location) * np.exp(-spread)) - spread
 
     def logsf(self, y: Any, location: Any, spread: Any) -> Any:
-        """The log of the chance of exceeding it."""
+        """The log survival function of the log amount."""
         return self.noise_logsf((y - location) * np.exp(-spread))
 
     def quantile(self, logq: Array, *eta: Any) -> Array:
-        """The log amount that is exceeded with chance ``exp(logq)``."""
+        """The log amount that is exceeded with probability ``exp(logq)``."""
         return eta[0] + np.exp(eta[1]) * self.noise_quantile(logq)
 
 

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from opscale._typing import Seed
+from opscale._typing import PlotAxes, Seed
 from opscale.data.checks import check_count, check_number
 from opscale.errors import DataWarning, InputError, ModelWarning, collect, warn
 from opscale.estimation.resampling import seed_sequence
@@ -19,7 +20,7 @@ from opscale.severity.edf_tests import STATISTICS, severity_table
 from opscale.severity.families import FAMILIES, family_named
 from opscale.severity.fitting import fit_sample
 from opscale.severity.results import SeverityFit
-from opscale.severity.sample import Sample
+from opscale.severity.sample import Amounts, Sample
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -63,9 +64,9 @@ class Ranking(Result):
         )
         notes = [
             "The tail error is the root mean square log ratio of fitted to observed exceedance "
-            "chances over the largest tenth of the losses. The order is by convergence, a tail "
-            f"error of at most {_POOR_TAIL:g}, an acceptable mass below the threshold, the fewest "
-            "rejections, and the least tail error. Look at plot() too."
+            "probabilities over the largest tenth of the losses. The order is by convergence, a "
+            f"tail error of at most {_POOR_TAIL:g}, an acceptable mass below the threshold, the "
+            "fewest rejections, and the least tail error. Look at plot() too."
         ]
         tables = {"Ranking": shown}
         if len(self.pvalues):
@@ -74,26 +75,36 @@ class Ranking(Result):
             facts["Simulations"] = f"{self.replicates} (a p-value of 0.05 has error {error:.3f})"
         return summarise("Ranking of severity families", facts, tables, notes, self.warnings)
 
-    def plot(self, top: int = 5) -> Figure:
-        """Tail and QQ plots of the first ``top`` families."""
+    def plot(self, top: int = 5, *, ax: PlotAxes = None) -> Figure:
+        """Tail and QQ plots of the best families.
+
+        Parameters
+        ----------
+        top : int, default 5
+            How many families to draw.
+        ax : matplotlib Axes or sequence of Axes, optional
+            Where to draw, one for each panel. A single Axes gets the first panel.
+        """
+        from opscale.estimation.plotting import draw
         from opscale.severity.plots import fit_plot
 
         names = self.table.index[: check_count("top", top)]
-        return fit_plot(self.best._sample, {name: self.fits[name].distribution for name in names})
+        fitted = {name: self.fits[name].distribution for name in names}
+        return draw(fit_plot, self.best.sample, fitted, ax=ax)
 
 
 def rank(
-    amounts: Any,
+    amounts: Amounts,
     families: Sequence[str] | None = None,
-    threshold: Any = 0,
-    weights: Any = None,
+    threshold: ArrayLike = 0,
+    weights: ArrayLike | None = None,
     *,
     max_mass_below: float = 0.9,
     replicates: int = 99,
     seed: Seed = 0,
     workers: int | None = None,
 ) -> Ranking:
-    """Fit several families, and rank them as Giacometti and others do.
+    """Select a severity family by convergence, tail fit, truncated mass and EDF tests.
 
     Parameters
     ----------
@@ -113,6 +124,18 @@ def rank(
     Returns
     -------
     Ranking
+
+    References
+    ----------
+    Giacometti, Rachev, Chernobai, Bertocchi and Consigli. Practical operational risk.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import opscale as ops
+    >>> amounts = np.random.default_rng(0).lognormal(10, 2, 500)
+    >>> ops.severity.rank(amounts, ["exponential", "lognormal"], replicates=0).best.family
+    'lognormal'
     """
     if families is None:
         families = [name for name, family in FAMILIES.items() if family.scalable]
@@ -142,8 +165,8 @@ def rank(
         pvalues = pd.DataFrame(tests, list(STATISTICS)).T
         table = _table(fits, pvalues, most)
         _warn_of_best(table.iloc[0], most)
-        for doubt in fits[table.index[0]].warnings:
-            warn(doubt)
+        for warning in fits[table.index[0]].warnings:
+            warn(warning)
     return Ranking(
         table=table,
         pvalues=pvalues.loc[[name for name in table.index if name in tests]],
@@ -167,7 +190,7 @@ def _table(fits: dict[str, SeverityFit], pvalues: pd.DataFrame, most: float) -> 
         for name, fit in fits.items()
     }
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("family")
-    # The Pareto and the GPD can be one law, and rounding must not decide their order.
+    # The Pareto and the GPD can coincide, and rounding must not decide their order.
     errors = table["tail_error"]
     keys = table.assign(near=errors <= _POOR_TAIL, tail_error=errors.round(6))
     by = ["converged", "near", "acceptable", "rejections", "tail_error", "family"]
@@ -176,7 +199,7 @@ def _table(fits: dict[str, SeverityFit], pvalues: pd.DataFrame, most: float) -> 
 
 def _tail_error(fit: SeverityFit) -> float:
     """The typical vertical gap in the tail plot, over the largest tenth of the losses."""
-    sample = fit._sample
+    sample = fit.sample
     observed = (np.cumsum(sample.weights[::-1])[::-1] - sample.weights / 2) / len(sample)
     top = observed <= max(0.1, observed[-min(5, len(sample))])
     with np.errstate(divide="ignore"):

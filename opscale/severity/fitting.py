@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Literal
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from opscale._typing import Array
 from opscale.data.checks import check_number
@@ -34,7 +35,7 @@ from opscale.severity.estimators import (
 from opscale.severity.families import family_named
 from opscale.severity.family import Family
 from opscale.severity.results import MOST_BELOW, SeverityFit
-from opscale.severity.sample import Sample
+from opscale.severity.sample import Amounts, Sample
 
 _SOLVERS: dict[str, Callable[[Problem], Solution]] = {
     "ml": maximum_likelihood,
@@ -45,15 +46,15 @@ _SOLVERS: dict[str, Callable[[Problem], Solution]] = {
 
 
 def fit(
-    amounts: Any,
+    amounts: Amounts,
     family: str,
-    threshold: Any = 0,
-    weights: Any = None,
+    threshold: ArrayLike = 0,
+    weights: ArrayLike | None = None,
     *,
-    method: str = "ml",
+    method: Literal["ml", "naive", "em", "quantiles"] = "ml",
     trim: float = 0.0,
 ) -> SeverityFit:
-    """Fit a distribution to losses that are recorded only at or above a threshold.
+    """Fit a parametric distribution to left-truncated losses, by default by maximum likelihood.
 
     Parameters
     ----------
@@ -80,9 +81,28 @@ def fit(
     Warns
     -----
     IdentificationWarning
-        If the optimum is on a boundary, or over 99% of the law lies below the threshold.
+        If the optimum is on a boundary, or over 99% of the mass lies below the threshold.
     TailWarning
         If the fitted mean is infinite.
+
+    Notes
+    -----
+    Losses ``x`` with thresholds ``h`` and weights ``w`` of mean 1 have the log-likelihood::
+
+        sum(w * (log f(x) - log(1 - F(h))))
+
+    References
+    ----------
+    Giacometti, Rachev, Chernobai, Bertocchi and Consigli. Practical operational risk.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import opscale as ops
+    >>> amounts = np.random.default_rng(0).lognormal(10, 2, 5000)
+    >>> fit = ops.severity.fit(amounts[amounts >= 1e4], "lognormal", threshold=1e4)
+    >>> fit.params.round().to_dict()
+    {'meanlog': 10.0, 'sdlog': 2.0}
     """
     chosen = family_named(family)
     check_choice("method", method, _SOLVERS)
@@ -111,7 +131,7 @@ def fit_sample(
 def solve(
     family: Family, sample: Sample, method: str, y: Array | None = None
 ) -> tuple[Problem, Solution]:
-    """The bare estimate."""
+    """The point estimate."""
     if method == "naive":
         sample = replace(sample, thresholds=np.zeros(len(sample)))
     problem = Problem(family, sample, y)
@@ -125,7 +145,7 @@ def estimate(
     trim: float = 0.0,
     errors: CovarianceSpec | None = None,
 ) -> SeverityFit:
-    """The estimate with its standard errors, not yet judged."""
+    """The estimate with its standard errors, without diagnostics."""
     sample = _trimmed(whole, trim) if trim else whole
     check_sample(family, sample)
     problem, solution = solve(family, sample, method)
@@ -179,7 +199,7 @@ def _trimmed(sample: Sample, share: float) -> Sample:
 
 
 def _warn_of_method(result: SeverityFit) -> None:
-    if result.method == "naive" and result._sample.thresholds.any():
+    if result.method == "naive" and result.sample.thresholds.any():
         warn(
             ModelWarning(
                 "The naive fit treats the recorded losses as all the losses, which distorts the "
@@ -189,7 +209,7 @@ def _warn_of_method(result: SeverityFit) -> None:
     if result.trimmed:
         warn(
             ModelWarning(
-                f"The {result.trimmed:,} largest losses, from {money(result._sample.amounts[-1])} "
+                f"The {result.trimmed:,} largest losses, from {money(result.sample.amounts[-1])} "
                 "up, were trimmed. That shows how much rests on them, and understates the tail: "
                 "do not take capital from this fit."
             )
@@ -197,8 +217,8 @@ def _warn_of_method(result: SeverityFit) -> None:
 
 
 def warn_of_optimum(result: SeverityFit) -> None:
-    """Warn of an estimate that is on a boundary, unsettled, or mostly below the threshold."""
-    index, llf = pareto_limit(result._sample)
+    """Warn of an estimate that is on a boundary, unconverged, or mostly below the threshold."""
+    index, llf = pareto_limit(result.sample)
     like_pareto = abs(result.llf - llf) < 1.92  # half the 5% point of chi-square
     limit = (
         f" The Pareto limit, with tail index {index:.3g}, fits as well, and it has no scale."
@@ -218,7 +238,7 @@ def warn_of_optimum(result: SeverityFit) -> None:
     elif not result.converged:
         warn(
             ConvergenceWarning(
-                "EM had not settled when it was stopped, since it crawls when most losses are "
+                "EM had not converged when it was stopped: it is slow when most losses are "
                 'unrecorded. method="ml" reaches the same optimum directly.'
             )
         )
@@ -236,7 +256,7 @@ def warn_of_mean(result: SeverityFit) -> None:
     """Warn if the fitted mean is infinite."""
     # Near a Pareto limit, a mean that exists in theory can be beyond the range of numbers.
     overflows = result.at_boundary and result.distribution.mean() == np.inf
-    if overflows or not result._family.finite_mean(*result._eta):
+    if overflows or not family_named(result.family).finite_mean(*result.unconstrained.values):
         warn(
             TailWarning(
                 f"The fitted {result.family} has an infinite mean, so expected loss and shortfall "

@@ -26,27 +26,29 @@ from opscale.severity.sample import Sample
 _STYLES = [(line, colour) for line, colour in product(("-", "--", ":"), COLOURS[:5])]
 
 
-def fit_plot(sample: Sample, laws: Mapping[str, Any]) -> Figure:
-    """Tail and QQ plots of laws that start at the sample's lowest threshold."""
+def fit_plot(sample: Sample, distributions: Mapping[str, Any]) -> Figure:
+    """Tail and QQ plots of distributions that start at the sample's lowest threshold."""
     figure, (tail, qq) = panels(2, height=4.2)
-    draw_fits(tail, qq, sample, laws)
+    draw_fits(tail, qq, sample, distributions)
     return figure
 
 
-def draw_fits(tail: Any, qq: Any, sample: Sample, laws: Mapping[str, Any]) -> None:
-    """Draw both on given axes. Where thresholds differ, each law is mixed over them."""
+def draw_fits(tail: Any, qq: Any, sample: Sample, distributions: Mapping[str, Any]) -> None:
+    """Draw both on given axes. Where thresholds differ, each fit is mixed over them."""
     observed, below = positions(sample.amounts, sample.weights)
     low, high = observed[0], observed[-1]
     tail.plot(observed, 1 - below, ".", color="black", markersize=3, label="Observed", zorder=3)
     diagonal(qq, observed)
     grid = np.geomspace(max(low / 100, sample.lowest), high * 100, 2000)
-    for i, (name, law) in enumerate(laws.items()):
+    for i, (name, distribution) in enumerate(distributions.items()):
         line, colour = _STYLES[i % len(_STYLES)]
-        chances = sample.recorded_sf(law, grid)
+        survival = sample.recorded_sf(distribution, grid)
         shown = (grid >= low) & (grid <= 2 * high)
-        tail.plot(grid[shown], chances[shown], line, color=colour, label=literal(name))
-        fitted = np.interp(below, 1 - chances, grid, left=np.nan, right=np.nan)
-        qq.plot(observed, fitted, "." if len(laws) == 1 else line, color=colour, markersize=4)
+        tail.plot(grid[shown], survival[shown], line, color=colour, label=literal(name))
+        fitted = np.interp(below, 1 - survival, grid, left=np.nan, right=np.nan)
+        qq.plot(
+            observed, fitted, "." if len(distributions) == 1 else line, color=colour, markersize=4
+        )
     tail.set(yscale="log", ylim=((1 - below[-1]) / 5, 1.3), title="Tail", xlabel="Loss")
     tail.set_ylabel("Share of recorded losses that are larger")
     tail.legend(frameon=False, fontsize="small", loc="lower left")

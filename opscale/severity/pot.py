@@ -1,4 +1,4 @@
-"""Peaks over threshold: a generalised Pareto law for the excesses over a cutoff."""
+"""Peaks over threshold: a generalised Pareto distribution (GPD) for the excesses over a cutoff."""
 
 from __future__ import annotations
 
@@ -6,7 +6,9 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from opscale._typing import Array
 from opscale.data.checks import check_number
 from opscale.data.losses import effective_size
 from opscale.errors import InputError, TailWarning, collect, warn
@@ -16,7 +18,7 @@ from opscale.severity.distributions.parametric import Shifted
 from opscale.severity.families import FAMILIES
 from opscale.severity.fitting import estimate, warn_of_mean, warn_of_optimum
 from opscale.severity.results import SeverityFit
-from opscale.severity.sample import Sample
+from opscale.severity.sample import Amounts, Sample
 from opscale.severity.tail_index import diagnose
 
 _FEW_EXCESSES = 30
@@ -42,7 +44,7 @@ class TailFit(SeverityFit):
 
     @property
     def distribution(self) -> Distribution:
-        """The law of a loss, not of its excess, given that it is above the cutoff."""
+        """The distribution of a loss, not of its excess, given that it is above the cutoff."""
         return Shifted(super().untruncated, self.cutoff)
 
     @property
@@ -51,11 +53,16 @@ class TailFit(SeverityFit):
         return self.distribution
 
     @property
+    def whole_sample(self) -> Sample:
+        """All the losses, below the cutoff too. `sample` holds the excesses."""
+        return self._whole
+
+    @property
     def tail_share(self) -> float:
-        """The chance that a loss from the data's lowest threshold up exceeds the cutoff."""
+        """The probability that a loss from the data's lowest threshold up exceeds the cutoff."""
         return float(self._whole.masses()[self._whole.amounts > self.cutoff].sum())
 
-    def quantile(self, level: Any) -> Any:
+    def quantile(self, level: ArrayLike) -> Array | float:
         """A high quantile of all the losses from the data's lowest threshold up.
 
         Parameters
@@ -92,14 +99,14 @@ class TailFit(SeverityFit):
 
 
 def peaks_over_threshold(
-    amounts: Any,
+    amounts: Amounts,
     cutoff: float | None = None,
     *,
-    threshold: Any = 0,
-    weights: Any = None,
+    threshold: ArrayLike = 0,
+    weights: ArrayLike | None = None,
     floor: float | None = None,
 ) -> TailFit:
-    """Fit a generalised Pareto law to the excesses of the losses strictly above a cutoff.
+    """Peaks over threshold: fit a generalised Pareto distribution to the excesses over a cutoff.
 
     Parameters
     ----------
@@ -113,6 +120,30 @@ def peaks_over_threshold(
     Returns
     -------
     TailFit
+
+    Notes
+    -----
+    The excesses ``y`` of the losses strictly above the cutoff are fitted by maximum likelihood to::
+
+        P(Y > y) = (1 + shape * y / scale) ** (-1 / shape)
+
+    References
+    ----------
+    Pickands (1975). Statistical inference using extreme order statistics. Annals of
+    Statistics 3(1).
+
+    Davison and Smith (1990). Models for exceedances over high thresholds. Journal of the Royal
+    Statistical Society B 52(3).
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import opscale as ops
+    >>> amounts = 1e4 * np.random.default_rng(0).pareto(2, 2000)  # a shape of 0.5
+    >>> tail = ops.severity.peaks_over_threshold(amounts, cutoff=5e3)
+    >>> lower, upper = tail.conf_int().loc["shape"]
+    >>> lower < 0.5 < upper
+    True
     """
     return fit_tail(Sample.read(amounts, threshold, weights, floor), cutoff)
 

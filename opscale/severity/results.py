@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from opscale._typing import Array
+from opscale._typing import Array, PlotAxes
 from opscale.data.checks import check_number
 from opscale.data.losses import logs
 from opscale.errors import InputError
-from opscale.estimation.results import Result, critical_value
+from opscale.estimation.results import Coefficients, Result, confidence_level, critical_value
 from opscale.estimation.summary import Summary, money, summarise
 from opscale.severity.distributions.base import Distribution
 from opscale.severity.distributions.parametric import Parametric
@@ -35,7 +35,7 @@ _TITLES = {
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class SeverityFit(Result):
-    """A family fitted to losses above a threshold.
+    """A parametric distribution fitted to left-truncated losses.
 
     Attributes
     ----------
@@ -67,17 +67,40 @@ class SeverityFit(Result):
     _sample: Sample
 
     @property
+    def coefficients(self) -> Coefficients:
+        """The estimates with their covariance and degrees of freedom, for the delta method."""
+        family = self._family
+        with np.errstate(all="ignore"):
+            values, slopes = family.natural(*self._eta), jacobian(family.natural, self._eta)
+            covariance = slopes @ self._covariance @ slopes.T
+        return Coefficients.of({self.family: family.parameters}, values, covariance, self._df)
+
+    @property
+    def unconstrained(self) -> Coefficients:
+        """The same for the family's unbounded parameters, in which it is estimated."""
+        terms = {self.family: [f"eta{i}" for i in range(len(self._eta))]}
+        return Coefficients.of(terms, [self._eta], self._covariance, self._df)
+
+    @property
+    def sample(self) -> Sample:
+        """The fitted ``amounts`` in rising order, with their ``thresholds`` and ``weights``."""
+        return self._sample
+
+    @property
     def params(self) -> pd.Series:
         """The estimates, by name."""
-        with np.errstate(over="ignore"):
-            values = self._family.natural(*self._eta)
-        return pd.Series(values, list(self._family.parameters), dtype=float, name="estimate")
+        return pd.Series(self.coefficients.values, list(self._family.parameters), name="estimate")
 
     @property
     def bse(self) -> pd.Series:
         """The standard errors."""
         errors = np.sqrt(np.diag(self.cov_params()))
         return pd.Series(errors, list(self._family.parameters), name="se")
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """The t statistics: each estimate over its standard error."""
+        return (self.params / self.bse).rename("t")
 
     @property
     def aic(self) -> float:
@@ -96,12 +119,12 @@ class SeverityFit(Result):
 
     @property
     def distribution(self) -> Distribution:
-        """The law of a loss at or above `threshold`."""
+        """The distribution of a loss at or above `threshold`."""
         return Parametric(self._family, list(self._eta), self.threshold)
 
     @property
     def untruncated(self) -> Distribution:
-        """The law of all losses. Below the threshold it is an extrapolation of the family."""
+        """The distribution of all losses. Below the threshold it is an extrapolation."""
         return Parametric(self._family, list(self._eta))
 
     @property
@@ -148,24 +171,26 @@ class SeverityFit(Result):
 
     def cov_params(self) -> pd.DataFrame:
         """The covariance matrix of the estimates."""
-        slopes, names = jacobian(self._family.natural, self._eta), list(self._family.parameters)
-        with np.errstate(all="ignore"):
-            return pd.DataFrame(slopes @ self._covariance @ slopes.T, names, names)
+        names = list(self._family.parameters)
+        return pd.DataFrame(self.coefficients.covariance, names, names)
 
-    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
+    def conf_int(self, level: float = 0.95, *, alpha: float | None = None) -> pd.DataFrame:
         """Wald intervals, taken on logs for a parameter that must be positive.
 
         Parameters
         ----------
         level : float, default 0.95
-            The coverage.
+            The confidence level.
+        alpha : float, optional
+            One minus the level, as in statsmodels. Give one or the other.
 
         Returns
         -------
         pandas.DataFrame
             Columns ``lower`` and ``upper``.
         """
-        values, half = self.params, critical_value(self._df, level) * self.bse
+        values = self.params
+        half = critical_value(self._df, confidence_level(level, alpha)) * self.bse
         with np.errstate(all="ignore"):
             negated = 1 - 2 * np.eye(len(values))
             positive = [not np.isfinite(self._family.unbounded(*row)).all() for row in negated]
@@ -191,11 +216,18 @@ class SeverityFit(Result):
         notes = [] if self._family.scalable else [unit]
         return summarise(self.title, facts, {"Parameters": table}, notes, self.warnings)
 
-    def plot(self) -> Figure:
-        """The fitted and observed tails, and a QQ plot."""
+    def plot(self, *, ax: PlotAxes = None) -> Figure:
+        """The fitted and observed tails, and a QQ plot.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes or sequence of Axes, optional
+            Where to draw, one for each panel. A single Axes gets the first panel.
+        """
+        from opscale.estimation.plotting import draw
         from opscale.severity.plots import fit_plot
 
-        return fit_plot(self._recorded(), {self.family: self.distribution})
+        return draw(fit_plot, self._recorded(), {self.family: self.distribution}, ax=ax)
 
     @property
     def _family(self) -> Family:

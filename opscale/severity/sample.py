@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from opscale._typing import Array
 from opscale.data.banks import bank_codes
@@ -17,6 +18,7 @@ from opscale.estimation.covariance import CovarianceSpec, choose_covariance
 from opscale.estimation.summary import money
 
 _FEW_AT_RISK = 10
+Amounts: TypeAlias = "pd.DataFrame | ArrayLike"
 
 
 def sample_table(amounts: Any, threshold: Any = 0.0, weights: Any = None) -> pd.DataFrame:
@@ -117,25 +119,26 @@ class Sample:
             )
         return CovarianceSpec("sandwich" if np.ptp(self.weights) else "classical")
 
-    def recorded_sf(self, law: Any, x: Array) -> Array:
-        """The share of these losses that a law expects above ``x``, given each one's threshold."""
+    def recorded_sf(self, distribution: Any, x: Array) -> Array:
+        """The expected share of these losses above ``x``, given each one's threshold."""
         distinct, groups = np.unique(self.thresholds, return_inverse=True)
         shares = np.bincount(groups, self.weights) / len(self)
-        # The law starts at the lowest threshold, and may have an atom there.
-        above = np.r_[0, law.logsf(distinct[1:])]
+        # The distribution starts at the lowest threshold, and may have an atom there.
+        above = np.r_[0, distribution.logsf(distinct[1:])]
         entered = np.searchsorted(distinct, x, side="right")
         reached = np.r_[-np.inf, np.logaddexp.accumulate(np.log(shares) - above)][entered]
-        return np.exp(law.logsf(x) + reached) + np.r_[np.cumsum(shares[::-1])[::-1], 0][entered]
+        later = np.r_[np.cumsum(shares[::-1])[::-1], 0][entered]
+        return np.exp(distribution.logsf(x) + reached) + later
 
     def at_risk(self, weights: Array) -> Array:
-        """For each row, the weight of itself and the later rows that could have had its amount."""
+        """The weight of each row's risk set: itself and later rows with a threshold below it."""
         order = np.argsort(self.thresholds)
         waiting = np.r_[np.cumsum(weights[order][::-1])[::-1], 0]
         entered = np.searchsorted(self.thresholds[order], self.amounts, side="right")
         return np.cumsum(weights[::-1])[::-1] - waiting[entered]
 
     def masses(self) -> Array:
-        """Each row's probability in the law above the lowest threshold.
+        """Each row's probability in the distribution above the lowest threshold.
 
         If thresholds differ this is the product-limit estimate (Lynden-Bell, 1971).
         """

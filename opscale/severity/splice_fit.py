@@ -7,15 +7,16 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import special
 
-from opscale._typing import Array
+from opscale._typing import Array, PlotAxes
 from opscale.errors import IdentificationWarning, InputError, check_choice, collect, warn
 from opscale.estimation.autodiff import where
 from opscale.estimation.likelihood import Block, Likelihood
-from opscale.estimation.results import Coefficients, Result
+from opscale.estimation.results import Coefficients, Result, TermSeries
 from opscale.estimation.summary import Summary, money, summarise
-from opscale.severity.distributions.base import Distribution, check_law
+from opscale.severity.distributions.base import Distribution, DistributionLike, check_distribution
 from opscale.severity.distributions.empirical import SmoothedEmpirical
 from opscale.severity.distributions.parametric import Parametric
 from opscale.severity.distributions.splice import Splice
@@ -24,7 +25,7 @@ from opscale.severity.families import FAMILIES
 from opscale.severity.family import Family
 from opscale.severity.fitting import check_sample
 from opscale.severity.pot import TailFit, fit_tail
-from opscale.severity.sample import Sample
+from opscale.severity.sample import Amounts, Sample
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -37,7 +38,7 @@ class SpliceFit(Result):
     Attributes
     ----------
     distribution : Splice
-        The law of a loss at or above `threshold`.
+        The distribution of a loss at or above `threshold`.
     tail : TailFit
         The generalised Pareto part.
     body : str
@@ -58,12 +59,12 @@ class SpliceFit(Result):
     @property
     def params(self) -> pd.Series:
         """The estimates, indexed by ``(equation, term)``: ``body``, ``weight`` and ``tail``."""
-        return self._coefficients.table()["estimate"]
+        return TermSeries(self._coefficients.table()["estimate"])
 
     @property
     def bse(self) -> pd.Series:
         """The standard errors, for a cutoff that is taken as known."""
-        return self._coefficients.table()["se"]
+        return TermSeries(self._coefficients.table()["se"])
 
     @property
     def cutoff(self) -> float:
@@ -73,40 +74,51 @@ class SpliceFit(Result):
     @property
     def threshold(self) -> float:
         """The lowest threshold, from which `distribution` starts."""
-        return self.tail._whole.lowest
+        return self.tail.whole_sample.lowest
 
     @property
     def tail_share(self) -> float:
-        """The chance of exceeding the cutoff: one minus the paper's pi."""
+        """The probability of exceeding the cutoff."""
         return float(self.params["weight", "tail_share"])
 
     def summary(self) -> Summary:
         """The fit as text, which a notebook shows as tables."""
         table = self._coefficients.table()[["estimate", "se"]]
-        facts = {"Threshold": money(self.threshold)} | self.tail._facts()
-        facts.pop("Losses equal to it, left out")
+        facts = {
+            "Threshold": money(self.threshold),
+            "Cutoff": money(self.cutoff),
+            "Losses above it": f"{self.tail.nobs:,} of {len(self.tail.whole_sample):,}",
+        }
         if np.isfinite(self.llf):
             facts["Log-likelihood"] = f"{self.llf:,.2f}"
         tables = {name: table.loc[name] for name in table.index.unique("equation")}
         return summarise(f"Splice, {self.body} body and GPD tail", facts, tables, (), self.warnings)
 
-    def plot(self) -> Figure:
-        """The fitted and observed tails, and a QQ plot."""
+    def plot(self, *, ax: PlotAxes = None) -> Figure:
+        """The fitted and observed tails, and a QQ plot.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes or sequence of Axes, optional
+            Where to draw, one for each panel. A single Axes gets the first panel.
+        """
+        from opscale.estimation.plotting import draw
         from opscale.severity.plots import fit_plot
 
-        return fit_plot(self.tail._whole, {f"{self.body} and GPD": self.distribution})
+        fitted = {f"{self.body} and GPD": self.distribution}
+        return draw(fit_plot, self.tail.whole_sample, fitted, ax=ax)
 
 
 def fit_splice(
-    amounts: Any,
-    body: Any = "lognormal",
+    amounts: Amounts,
+    body: str | DistributionLike = "lognormal",
     cutoff: float | None = None,
     *,
-    threshold: Any = 0,
-    weights: Any = None,
+    threshold: ArrayLike = 0,
+    weights: ArrayLike | None = None,
     floor: float | None = None,
 ) -> SpliceFit:
-    """Fit a body up to a cutoff, a generalised Pareto tail above it, and the tail's weight.
+    """Fit a spliced distribution: a body up to a cutoff, and a generalised Pareto tail above it.
 
     Parameters
     ----------
@@ -122,6 +134,28 @@ def fit_splice(
     Returns
     -------
     SpliceFit
+
+    Notes
+    -----
+    With body ``f``, tail ``g`` and cutoff ``u``, the density is::
+
+        (1 - tail_share) * f(x) / F(u)   for x <= u
+        tail_share * g(x - u)            for x > u
+
+    Each loss is conditioned on its own threshold, and all parts are fitted by maximum likelihood.
+
+    References
+    ----------
+    Jöhnemark (2012). Modeling operational risk. Master's thesis, KTH Royal Institute of Technology.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import opscale as ops
+    >>> amounts = 1e4 * np.random.default_rng(0).pareto(2, 2000)  # a shape of 0.5
+    >>> fit = ops.severity.fit_splice(amounts, "weibull", cutoff=float(np.quantile(amounts, 0.9)))
+    >>> round(fit.tail_share, 3)
+    0.1
     """
     if isinstance(body, str):
         check_choice("body", body, (*FAMILIES, "empirical"))
@@ -135,11 +169,11 @@ def fit_splice(
             )
         family = FAMILIES.get(body) if isinstance(body, str) else None
         if family:
-            law, coefficients, solution = _with_family(family, sample, tail.cutoff)
+            fitted, coefficients, solution = _with_family(family, sample, tail.cutoff)
         else:
-            law = _given_body(body, sample)
-            coefficients, solution = _with_law(law, sample, tail.cutoff)
-        splice = Splice(law, tail.distribution, tail.cutoff, coefficients.values[-1])
+            fitted = _given_body(body, sample)
+            coefficients, solution = _with_given_body(fitted, sample, tail.cutoff)
+        splice = Splice(fitted, tail.distribution, tail.cutoff, coefficients.values[-1])
         if solution.at_boundary:
             warn(
                 IdentificationWarning(
@@ -168,7 +202,7 @@ def fit_splice(
 def _given_body(body: Any, sample: Sample) -> Any:
     if isinstance(body, str):
         return SmoothedEmpirical(sample.amounts, sample.weights, threshold=sample.thresholds)
-    if check_law("The body", body).cdf(sample.lowest * (1 - 1e-9)) > 0:
+    if check_distribution("The body", body).cdf(sample.lowest * (1 - 1e-9)) > 0:
         raise InputError(
             f"The body has mass below the threshold of {money(sample.lowest)}, where there is no "
             "data. Condition it on that threshold, as a fit's .distribution is."
@@ -177,7 +211,7 @@ def _given_body(body: Any, sample: Sample) -> Any:
 
 
 def _weight_rows(in_tail: Array, logit: Any, reach: Any) -> Any:
-    """The rows' log chances of lying on their side of the cutoff, given their thresholds.
+    """The rows' log probabilities of lying on their side of the cutoff, given their thresholds.
 
     ``reach`` is the share of the body that lies above a row's threshold.
     """
@@ -223,15 +257,15 @@ def _with_family(
 
     starts = [np.r_[point, start] for point in problem.starts()]
     solution = maximum_of(problem.likelihood(rows, len(starts[0])), starts, family.name)
-    law = Parametric(family, problem.eta(*solution.x[:-1]), whole.lowest)
-    return law, _coefficients({"body": family.parameters}, natural, solution, sample), solution
+    fitted = Parametric(family, problem.eta(*solution.x[:-1]), whole.lowest)
+    return fitted, _coefficients({"body": family.parameters}, natural, solution, sample), solution
 
 
-def _with_law(law: Any, whole: Sample, cutoff: float) -> tuple[Coefficients, Solution]:
+def _with_given_body(fitted: Any, whole: Sample, cutoff: float) -> tuple[Coefficients, Solution]:
     sample, in_tail, start = _open_rows(whole, cutoff)
-    if not law.cdf(cutoff) > 0:
+    if not fitted.cdf(cutoff) > 0:
         raise InputError(f"The body has no mass up to the cutoff of {money(cutoff)}. Check it.")
-    reach = 1 - law.cdf(sample.thresholds * (1 - 1e-12)) / law.cdf(cutoff)
+    reach = 1 - fitted.cdf(sample.thresholds * (1 - 1e-12)) / fitted.cdf(cutoff)
     likelihood = Likelihood(
         lambda at, logit: _weight_rows(in_tail[at], logit, reach[at]),
         [Block.constant(len(sample))],

@@ -1,4 +1,4 @@
-"""The standard symmetric stable law, whose characteristic function is ``exp(-|t| ** alpha)``.
+"""The symmetric stable distribution with characteristic function ``exp(-|t| ** alpha)``.
 
 The Mellin transform of its absolute value is a ratio of gamma functions, and is smooth through
 ``alpha = 1``. One FFT inverts it on a grid of log amounts; power series take over on both sides.
@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 from numpy.polynomial.polynomial import polyval
+from numpy.typing import ArrayLike
 from scipy import fft, special
 
 from opscale._typing import Array
@@ -28,35 +29,95 @@ _NEAR_TERMS, _FAR_TERMS, _LOG_TOLERANCE = 6, 20, np.log(1e-15)
 _TO_POLYNOMIAL = np.linalg.inv(np.vander(np.arange(8) - 3.5, increasing=True))
 
 
-def logpdf(x: Any, alpha: float) -> Any:
-    """The log density of the standard symmetric stable law.
+def logpdf(x: ArrayLike, alpha: float) -> Array | float:
+    """The log density of the standard symmetric stable distribution.
 
     Parameters
     ----------
     x : float or array-like
         Any real numbers.
     alpha : float
-        The index, from 0.1 to 2. At 1 the law is Cauchy's, and at 2 normal with variance 2.
+        The index, from 0.1 to 2. At 1 it is Cauchy's, and at 2 normal with variance 2.
 
     Returns
     -------
     float or numpy.ndarray
+
+    Examples
+    --------
+    >>> import opscale as ops
+    >>> round(float(ops.severity.stable.logpdf(1.0, alpha=1)), 4)
+    -1.8379
     """
     return signed_logpdf(np.asarray(x, dtype=float), _checked(alpha))[()]
 
 
-def pdf(x: Any, alpha: float) -> Any:
-    """The density. The arguments are those of `logpdf`."""
+def pdf(x: ArrayLike, alpha: float) -> Array | float:
+    """The density of the standard symmetric stable distribution.
+
+    Parameters
+    ----------
+    x : float or array-like
+        Any real numbers.
+    alpha : float
+        The index, from 0.1 to 2. At 1 it is Cauchy's, and at 2 normal with variance 2.
+
+    Returns
+    -------
+    float or numpy.ndarray
+
+    Examples
+    --------
+    >>> import opscale as ops
+    >>> round(float(ops.severity.stable.pdf(1.0, alpha=1)), 4)
+    0.1592
+    """
     return np.exp(logpdf(x, alpha))
 
 
-def logsf(x: Any, alpha: float) -> Any:
-    """The log of the chance of exceeding ``x``. The arguments are those of `logpdf`."""
+def logsf(x: ArrayLike, alpha: float) -> Array | float:
+    """The log survival function of the standard symmetric stable distribution.
+
+    Parameters
+    ----------
+    x : float or array-like
+        Any real numbers.
+    alpha : float
+        The index, from 0.1 to 2. At 1 it is Cauchy's, and at 2 normal with variance 2.
+
+    Returns
+    -------
+    float or numpy.ndarray
+
+    Examples
+    --------
+    >>> import opscale as ops
+    >>> round(float(ops.severity.stable.logsf(1.0, alpha=1)), 4)
+    -1.3863
+    """
     return signed_logsf(np.asarray(x, dtype=float), _checked(alpha))[()]
 
 
-def sf(x: Any, alpha: float) -> Any:
-    """The chance of exceeding ``x``. The arguments are those of `logpdf`."""
+def sf(x: ArrayLike, alpha: float) -> Array | float:
+    """The survival function of the standard symmetric stable distribution.
+
+    Parameters
+    ----------
+    x : float or array-like
+        Any real numbers.
+    alpha : float
+        The index, from 0.1 to 2. At 1 it is Cauchy's, and at 2 normal with variance 2.
+
+    Returns
+    -------
+    float or numpy.ndarray
+
+    Examples
+    --------
+    >>> import opscale as ops
+    >>> round(float(ops.severity.stable.sf(1.0, alpha=1)), 4)
+    0.25
+    """
     return np.exp(logsf(x, alpha))
 
 
@@ -79,27 +140,27 @@ def signed_logsf(x: Array, alpha: Any) -> Array:
 
 def log_density(u: Array, alpha: Any) -> Array:
     """The log density at ``exp(u)``."""
-    return _for_each(_Law.log_density, u, alpha)
+    return _for_each(_Tables.log_density, u, alpha)
 
 
 def log_beyond(u: Array, alpha: Any) -> Array:
-    """The log of the chance that the absolute value exceeds ``exp(u)``."""
-    return _for_each(_Law.log_beyond, u, alpha)
+    """The log survival function of the absolute value, at ``exp(u)``."""
+    return _for_each(_Tables.log_beyond, u, alpha)
 
 
 def rough_quantile(logq: Array, alpha: Any) -> Array:
     """The inverse of `log_beyond`, close enough to start Newton's method."""
-    return _for_each(_Law.rough_quantile, logq, alpha)
+    return _for_each(_Tables.rough_quantile, logq, alpha)
 
 
-def _for_each(method: Callable[[_Law, Array], Array], values: Array, alpha: Any) -> Array:
+def _for_each(method: Callable[[_Tables, Array], Array], values: Array, alpha: Any) -> Array:
     distinct = np.unique(alpha)
     values, alpha = np.broadcast_arrays(values, alpha)
     result = np.full(values.shape, np.nan)
     with np.errstate(all="ignore"):
         for one in distinct[np.isfinite(distinct)]:
             at = (alpha == one) & ~np.isnan(values)
-            result[at] = method(_law(float(one)), values[at])
+            result[at] = method(_tables(float(one)), values[at])
     return result
 
 
@@ -110,7 +171,7 @@ def _normal_transform() -> tuple[Array, Array]:
     return s, s * np.log(2) + special.loggamma((1 + s) / 2) - np.log(np.pi) / 2
 
 
-class _Law:
+class _Tables:
     """The series and grids of one alpha. ``u`` is the log of the absolute value throughout."""
 
     def __init__(self, alpha: float) -> None:
@@ -134,12 +195,14 @@ class _Law:
         count = int((12 + 30 * self.alpha) * _PERIOD / (2 * np.pi))
         s, normal = (part[:count] for part in _normal_transform())
         if not self.almost_normal:
-            gain = special.loggamma(1 - s / self.alpha) - special.loggamma(1 - s / 2)
-            return s, np.exp(normal + gain)
+            log_ratio = special.loggamma(1 - s / self.alpha) - special.loggamma(1 - s / 2)
+            return s, np.exp(normal + log_ratio)
         nodes, weights = np.polynomial.legendre.leggauss(3)
         half = -s * (2 - self.alpha) / (4 * self.alpha)
-        gain = half * (special.psi((1 - s / 2 + half)[:, None] + half[:, None] * nodes) @ weights)
-        return s, np.exp(normal) * special.expm1(gain)
+        log_ratio = half * (
+            special.psi((1 - s / 2 + half)[:, None] + half[:, None] * nodes) @ weights
+        )
+        return s, np.exp(normal) * special.expm1(log_ratio)
 
     @cached_property
     def density_grid(self) -> Array:
@@ -191,7 +254,7 @@ class _Law:
         return np.interp(np.log(-logq), np.log(-self.log_beyond(u)), u)
 
 
-_law = lru_cache(maxsize=16)(_Law)
+_tables = lru_cache(maxsize=16)(_Tables)
 
 
 def _inverted(transform: Array) -> Array:

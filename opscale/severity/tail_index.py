@@ -7,15 +7,16 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from opscale._typing import Array
+from opscale._typing import Array, PlotAxes
 from opscale.data.losses import effective_size
 from opscale.errors import InputError, TailWarning, collect, warn
 from opscale.estimation.results import Result
 from opscale.estimation.summary import Summary, money, summarise
 from opscale.severity.families import FAMILIES
 from opscale.severity.fitting import estimate
-from opscale.severity.sample import Sample
+from opscale.severity.sample import Amounts, Sample
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -55,17 +56,28 @@ class TailDiagnostics(Result):
         shown = self.table.set_index(self.table["cutoff"].map(money)).drop(columns="cutoff")
         return summarise("Tail diagnostics", facts, {"By cutoff": shown}, (), self.warnings)
 
-    def plot(self) -> Figure:
-        """The Hill, mean-excess and shape-stability plots."""
+    def plot(self, *, ax: PlotAxes = None) -> Figure:
+        """The Hill, mean-excess and shape-stability plots.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes or sequence of Axes, optional
+            Where to draw, one for each panel. A single Axes gets the first panel.
+        """
+        from opscale.estimation.plotting import draw
         from opscale.severity.plots import diagnostics_plot
 
-        return diagnostics_plot(self.table, self.suggested)
+        return draw(diagnostics_plot, self.table, self.suggested, ax=ax)
 
 
 def tail_diagnostics(
-    amounts: Any, *, threshold: Any = 0, weights: Any = None, floor: float | None = None
+    amounts: Amounts,
+    *,
+    threshold: ArrayLike = 0,
+    weights: ArrayLike | None = None,
+    floor: float | None = None,
 ) -> TailDiagnostics:
-    """Estimate the tail at cutoffs from the median up, and suggest one.
+    """Hill, mean-excess and GPD shape estimates by cutoff, with a suggested cutoff.
 
     Parameters
     ----------
@@ -80,6 +92,20 @@ def tail_diagnostics(
     -----
     TailWarning
         If the shape does not settle.
+
+    References
+    ----------
+    Hill (1975). A simple general approach to inference about the tail of a distribution. Annals of
+    Statistics 3(5).
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import opscale as ops
+    >>> amounts = 1e4 * np.random.default_rng(0).pareto(2, 2000)  # a shape of 0.5
+    >>> diagnostics = ops.severity.tail_diagnostics(amounts)
+    >>> diagnostics.table.columns[:3].tolist()
+    ['cutoff', 'exceedances', 'hill']
     """
     return diagnose(Sample.read(amounts, threshold, weights, floor))
 
@@ -140,7 +166,7 @@ def _lowest_stable(shapes: Array, sizes: Array) -> tuple[int, bool]:
     """
     usable, worst = np.flatnonzero(np.isfinite(shapes)), np.full(len(shapes), np.inf)
     for at in usable:
-        # Small samples' shapes are far from normal, and close neighbours' differences are lumpy.
+        # Small samples' shapes are far from normal, and close neighbours' differences are discrete.
         higher = usable[(sizes[usable] <= 0.8 * sizes[at]) & (sizes[usable] >= 25)]
         if (sizes[higher] <= _CONFIRMING * sizes[at]).any():
             errors = max(1 + shapes[at], 0.5) * np.sqrt(1 / sizes[higher] - 1 / sizes[at])

@@ -1,20 +1,38 @@
-"""What every distribution offers, in the manner of a frozen SciPy one."""
+"""The distribution interface, as in a frozen SciPy distribution, and limited expected values."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import special
 
 from opscale._typing import Array, Seed
 from opscale.errors import InputError
 
+# Lobatto's five nodes on the unit interval, and the quartic through them.
+_NODES = 0.5 + 0.5 * np.array([-1, -np.sqrt(3 / 7), 0, np.sqrt(3 / 7), 1])
+_TO_QUARTIC = np.linalg.inv(np.vander(_NODES))
+_POWERS = np.arange(4.0, -1, -1)[:, None]
+_PROBABILITIES = special.expit(-np.linspace(-24, 24, 25))
+_LOG_STEP = 0.1
+
+
+class DistributionLike(Protocol):
+    """A `Distribution`, or a frozen continuous SciPy one."""
+
+    def logsf(self, x: Any, /) -> Any:
+        """The log survival function."""
+
+    def isf(self, q: Any, /) -> Any:
+        """The inverse survival function."""
+
 
 class Distribution(ABC):
-    """The law of a positive amount. Every method takes numbers or arrays."""
+    """The distribution of a positive amount, with the methods of a frozen SciPy distribution."""
 
     @abstractmethod
     def _logpdf(self, x: Array) -> Array: ...
@@ -29,34 +47,76 @@ class Distribution(ABC):
     def mean(self) -> float:
         """The mean, which may be infinite."""
 
-    def logpdf(self, x: Any) -> Any:
-        """The log density."""
+    def logpdf(self, x: ArrayLike) -> Array:
+        """The log density.
+
+        Parameters
+        ----------
+        x : float or array-like
+            Amounts.
+        """
         return _apply(self._logpdf, x, lambda x: (x > 0) & (x < np.inf), lambda x: -np.inf)
 
-    def pdf(self, x: Any) -> Any:
-        """The density, which is zero below the threshold."""
+    def pdf(self, x: ArrayLike) -> Array:
+        """The density, which is zero below the threshold.
+
+        Parameters
+        ----------
+        x : float or array-like
+            Amounts.
+        """
         return np.exp(self.logpdf(x))
 
-    def logsf(self, x: Any) -> Any:
-        """The log of the chance of exceeding ``x``."""
+    def logsf(self, x: ArrayLike) -> Array:
+        """The log survival function.
+
+        Parameters
+        ----------
+        x : float or array-like
+            Amounts.
+        """
         inside = lambda x: (x > 0) & (x < np.inf)  # noqa: E731
         return np.minimum(_apply(self._logsf, x, inside, lambda x: np.where(x > 0, -np.inf, 0)), 0)
 
-    def sf(self, x: Any) -> Any:
-        """The chance of exceeding ``x``."""
+    def sf(self, x: ArrayLike) -> Array:
+        """The survival function: the probability of exceeding ``x``.
+
+        Parameters
+        ----------
+        x : float or array-like
+            Amounts.
+        """
         return np.exp(self.logsf(x))
 
-    def cdf(self, x: Any) -> Any:
-        """The chance of not exceeding ``x``."""
+    def cdf(self, x: ArrayLike) -> Array:
+        """The cumulative distribution function.
+
+        Parameters
+        ----------
+        x : float or array-like
+            Amounts.
+        """
         return 0.0 - np.expm1(self.logsf(x))
 
-    def isf(self, q: Any) -> Any:
-        """The amount that is exceeded with chance ``q``. Use it for a far tail."""
-        return _apply(lambda q: self._isf(np.log(q)), q, _is_chance, lambda q: np.nan)
+    def isf(self, q: ArrayLike) -> Array:
+        """The inverse survival function. Use it for a far tail.
 
-    def ppf(self, p: Any) -> Any:
-        """The quantile at level ``p``."""
-        return _apply(lambda p: self._isf(np.log1p(-p)), p, _is_chance, lambda p: np.nan)
+        Parameters
+        ----------
+        q : float or array-like
+            Probabilities of exceedance.
+        """
+        return _apply(lambda q: self._isf(np.log(q)), q, _is_probability, lambda q: np.nan)
+
+    def ppf(self, p: ArrayLike) -> Array:
+        """The quantile function.
+
+        Parameters
+        ----------
+        p : float or array-like
+            Levels from 0 to 1.
+        """
+        return _apply(lambda p: self._isf(np.log1p(-p)), p, _is_probability, lambda p: np.nan)
 
     def median(self) -> float:
         """The median."""
@@ -66,9 +126,23 @@ class Distribution(ABC):
         """The smallest and largest possible amounts."""
         return float(self.isf(1.0)), float(self.isf(0.0))
 
-    def rvs(self, size: Any = None, random_state: Any = None, *, seed: Seed = None) -> Any:
-        """Random amounts. ``random_state`` is SciPy's name for ``seed``."""
-        source = seed if random_state is None else random_state
+    def rvs(
+        self,
+        size: int | tuple[int, ...] | None = None,
+        random_state: Seed | np.random.RandomState = None,
+        *,
+        seed: Seed = None,
+    ) -> Array:
+        """Random amounts.
+
+        Parameters
+        ----------
+        size : int or tuple of int, optional
+            The shape of the result. By default one number.
+        random_state, seed : int or numpy.random.Generator, optional
+            The source of randomness, under SciPy's name or ours.
+        """
+        source: Any = seed if random_state is None else random_state
         if isinstance(source, np.random.RandomState):
             source = source.randint(2**31, size=4)
         shape = () if size is None else size
@@ -80,23 +154,23 @@ class Distribution(ABC):
         return self._isf(-rng.standard_exponential(count))
 
 
-def check_law(what: str, law: Any) -> Any:
+def check_distribution(what: str, given: Any) -> Any:
     """Refuse anything but a distribution of positive amounts, ours or a frozen SciPy one."""
-    if isinstance(law, Distribution):
-        return law
+    if isinstance(given, Distribution):
+        return given
     needed = ("logpdf", "logsf", "isf", "mean", "support", "dist")
-    if not all(hasattr(law, name) for name in needed):
-        advice = "its .distribution" if hasattr(law, "distribution") else "one of those"
+    if not all(hasattr(given, name) for name in needed):
+        advice = "its .distribution" if hasattr(given, "distribution") else "one of those"
         raise InputError(
             f"{what} must be a distribution from opscale.severity or a frozen continuous SciPy "
-            f"one, not {type(law).__name__}. Pass {advice}."
+            f"one, not {type(given).__name__}. Pass {advice}."
         )
-    if not law.support()[0] >= 0:
-        raise InputError(f"{what} must be a law of positive amounts. Check its parameters.")
-    return law
+    if not given.support()[0] >= 0:
+        raise InputError(f"{what} must allow positive amounts only. Check its parameters.")
+    return given
 
 
-def _is_chance(p: Array) -> Array:
+def _is_probability(p: Array) -> Array:
     return (p >= 0) & (p <= 1)
 
 
@@ -116,14 +190,6 @@ def _apply(
     return result[()]
 
 
-# Lobatto's five nodes on the unit interval, and the quartic through them.
-_NODES = 0.5 + 0.5 * np.array([-1, -np.sqrt(3 / 7), 0, np.sqrt(3 / 7), 1])
-_TO_QUARTIC = np.linalg.inv(np.vander(_NODES))
-_POWERS = np.arange(4.0, -1, -1)[:, None]
-_CHANCES = special.expit(-np.linspace(-24, 24, 25))
-_LOG_STEP = 0.1
-
-
 def limited_mean(severity: Any, top: float) -> Callable[[Array], Array]:
     """``E[min(X, x)]`` up to ``top``, whose second differences are a grid's masses."""
     if hasattr(severity, "limited_mean"):
@@ -137,7 +203,7 @@ def _integrated_survival(severity: Any, reach: float) -> Callable[[Array], Array
     from scipy.interpolate import PPoly
 
     with np.errstate(all="ignore"):
-        quantiles = severity.isf(_CHANCES) / reach
+        quantiles = severity.isf(_PROBABILITIES) / reach
     # Quantiles resolve a narrow body, and even steps in logs resolve a long tail.
     quantiles = np.unique(quantiles[(quantiles > 1e-12) & (quantiles < 1)])
     edges = np.log(np.append(quantiles if len(quantiles) else 1e-12, 1.0))

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
 from opscale._typing import Array
 from opscale.errors import InputError
 from opscale.severity.distributions.base import Distribution
-from opscale.severity.sample import Sample
+from opscale.severity.sample import Amounts, Sample
 
 
 def _atoms(sample: Sample) -> tuple[Array, Array, Array]:
@@ -21,7 +20,7 @@ def _atoms(sample: Sample) -> tuple[Array, Array, Array]:
 
 
 class Empirical(Distribution):
-    """The distribution that puts each loss's weight on its amount.
+    """The weighted empirical distribution.
 
     It is discrete, so ``pdf`` gives the probability of each amount.
 
@@ -32,13 +31,18 @@ class Empirical(Distribution):
     weights : array-like, optional
         Their sampling weights.
     threshold : float or array-like, default 0
-        If thresholds differ, this is the product-limit estimate of the law above the lowest.
+        If thresholds differ, this is the product-limit estimate above the lowest.
     floor : float, optional
-        Give the law at or above this amount instead.
+        Give the distribution at or above this amount instead.
     """
 
     def __init__(
-        self, amounts: Any, weights: Any = None, *, threshold: Any = 0.0, floor: float | None = None
+        self,
+        amounts: Amounts,
+        weights: ArrayLike | None = None,
+        *,
+        threshold: ArrayLike = 0.0,
+        floor: float | None = None,
     ) -> None:
         sample = Sample.read(amounts, threshold, weights, floor)
         self._values, self._masses, self._upward = _atoms(sample)
@@ -61,14 +65,20 @@ class Empirical(Distribution):
         return float(self._values @ self._masses)
 
     def limited_mean(self, limit: Array) -> Array:
-        """The mean of the amount capped at each limit."""
+        """The limited expected value ``E[min(X, limit)]``.
+
+        Parameters
+        ----------
+        limit : numpy.ndarray
+            Finite amounts.
+        """
         limit = np.minimum(limit, self._values[-1])
         below = np.searchsorted(self._values, limit, side="right")
         return np.r_[0, np.cumsum(self._values * self._masses)][below] + limit * self._upward[below]
 
 
 class SmoothedEmpirical(Distribution):
-    """The empirical distribution function, with straight lines through the middles of its steps.
+    """The empirical distribution function, interpolated linearly between the middles of its steps.
 
     The first and last lines are extended until they reach 0 and 1 (Jöhnemark, 2012), but not
     below the threshold. No loss can be much larger than the largest observed.
@@ -80,7 +90,12 @@ class SmoothedEmpirical(Distribution):
     """
 
     def __init__(
-        self, amounts: Any, weights: Any = None, *, threshold: Any = 0.0, floor: float | None = None
+        self,
+        amounts: Amounts,
+        weights: ArrayLike | None = None,
+        *,
+        threshold: ArrayLike = 0.0,
+        floor: float | None = None,
     ) -> None:
         sample = Sample.read(amounts, threshold, weights, floor)
         values, masses, upward = _atoms(sample)
@@ -116,7 +131,13 @@ class SmoothedEmpirical(Distribution):
         return float(self._areas[-1])
 
     def limited_mean(self, limit: Array) -> Array:
-        """The mean of the amount capped at each limit."""
+        """The limited expected value ``E[min(X, limit)]``.
+
+        Parameters
+        ----------
+        limit : numpy.ndarray
+            Finite amounts.
+        """
         limit = np.minimum(limit, self._knots[-1])
         at = np.maximum(np.searchsorted(self._knots, limit, side="right") - 1, 0)
         heights = self._heights[at] + np.interp(limit, self._knots, self._heights)

@@ -1,9 +1,8 @@
-"""Weighted sums of distribution functions."""
+"""Finite mixtures of distributions."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,13 +12,18 @@ from opscale.data.checks import check_number
 from opscale.data.losses import thresholds_of
 from opscale.errors import InputError
 from opscale.estimation.summary import money
-from opscale.severity.distributions.base import Distribution, check_law, limited_mean
+from opscale.severity.distributions.base import (
+    Distribution,
+    DistributionLike,
+    check_distribution,
+    limited_mean,
+)
 from opscale.severity.distributions.empirical import SmoothedEmpirical
 from opscale.severity.sample import sample_table
 
 
 class Mixture(Distribution):
-    """The law of a loss that comes from one of several distributions.
+    """A finite mixture of distributions.
 
     Parameters
     ----------
@@ -29,32 +33,32 @@ class Mixture(Distribution):
         Their shares. Only ratios matter.
     """
 
-    def __init__(self, components: Sequence[Any], weights: Sequence[float]) -> None:
+    def __init__(self, components: Sequence[DistributionLike], weights: Sequence[float]) -> None:
         if not isinstance(components, Sequence) or np.shape(weights) != (len(components),):
             raise InputError("A mixture needs a list of distributions, and one weight for each.")
-        laws = [check_law("Each component", law) for law in components]
+        parts = [check_distribution("Each component", part) for part in components]
         shares = np.array([check_number("A weight", w, 0, closed=True) for w in weights])
         if not shares.sum() > 0:
             raise InputError("A mixture needs at least one positive weight.")
-        self._laws = [law for law, share in zip(laws, shares, strict=True) if share > 0]
+        self._laws = [part for part, share in zip(parts, shares, strict=True) if share > 0]
         self._shares = shares[shares > 0] / shares.sum()
 
     def __repr__(self) -> str:
         return f"<mixture with shares {', '.join(f'{share:.3g}' for share in self._shares)}>"
 
     def _summed(self, method: str, x: Array) -> Array:
-        parts = [getattr(law, method)(x) for law in self._laws]
+        parts = [getattr(part, method)(x) for part in self._laws]
         return np.logaddexp.reduce(parts + np.log(self._shares)[:, None])
 
     def _logpdf(self, x: Array) -> Array:
         return self._summed("logpdf", x)
 
     def _logsf(self, x: Array) -> Array:
-        start = min(law.support()[0] for law in self._laws)
+        start = min(part.support()[0] for part in self._laws)
         return np.where(x < start, 0.0, self._summed("logsf", x))
 
     def _isf(self, logq: Array) -> Array:
-        ends = np.array([law.isf(np.exp(logq)) for law in self._laws], dtype=float) + 0.0
+        ends = np.array([part.isf(np.exp(logq)) for part in self._laws], dtype=float) + 0.0
         # Positive floats sort as their bits do, so halving those ends exactly on any step.
         low, high = ends.min(axis=0).view(np.int64) - 1, ends.max(axis=0).view(np.int64)
         high = np.where(logq < 0, high, low + 1)
@@ -67,18 +71,24 @@ class Mixture(Distribution):
 
     def _rvs(self, count: int, rng: np.random.Generator) -> Array:
         chosen, draws = rng.choice(len(self._laws), count, p=self._shares), np.empty(count)
-        for i, law in enumerate(self._laws):
-            draws[chosen == i] = law.rvs(size=int((chosen == i).sum()), random_state=rng)
+        for i, part in enumerate(self._laws):
+            draws[chosen == i] = part.rvs(size=int((chosen == i).sum()), random_state=rng)
         return draws
 
     def mean(self) -> float:
         """The mean, which may be infinite."""
-        return float(self._shares @ [law.mean() for law in self._laws])
+        return float(self._shares @ [part.mean() for part in self._laws])
 
     def limited_mean(self, limit: Array) -> Array:
-        """The mean of the amount capped at each finite limit."""
+        """The limited expected value ``E[min(X, limit)]``.
+
+        Parameters
+        ----------
+        limit : numpy.ndarray
+            Finite amounts.
+        """
         top = float(np.max(limit)) or 1.0
-        parts = [limited_mean(law, top)(limit) for law in self._laws]
+        parts = [limited_mean(part, top)(limit) for part in self._laws]
         return np.tensordot(self._shares, parts, 1)[()]
 
 
@@ -89,7 +99,7 @@ def mix_empirical(
     *,
     floor: float | None = None,
 ) -> Mixture:
-    """Jöhnemark's weighted sum of the smoothed internal and external distributions.
+    """A mixture of the smoothed internal and external empirical distributions (Jöhnemark, 2012).
 
     Parameters
     ----------
@@ -105,6 +115,13 @@ def mix_empirical(
     Returns
     -------
     Mixture
+
+    Examples
+    --------
+    >>> import opscale as ops
+    >>> mixture = ops.severity.mix_empirical([10, 20, 30], [100, 200, 300], internal_weight=0.75)
+    >>> round(float(mixture.cdf(40)), 2)
+    0.75
     """
     share = check_number("internal_weight", internal_weight, 0, 1, closed=True)
     tables = {"internal": sample_table(internal), "external": sample_table(external)}
@@ -122,5 +139,5 @@ def mix_empirical(
                 f"Fewer than two different {name} losses reach the floor of {money(floor)}. "
                 "Lower it, add data, or use the other table alone."
             )
-    laws = [SmoothedEmpirical(table, floor=floor) for table in tables.values()]
-    return Mixture(laws, [share, 1 - share])
+    parts = [SmoothedEmpirical(table, floor=floor) for table in tables.values()]
+    return Mixture(parts, [share, 1 - share])

@@ -1,4 +1,4 @@
-"""A family's law above a threshold, for one set of parameters or a mix of them."""
+"""A family's left-truncated distribution, for one set of parameters or a mixture of them."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from opscale.severity.family import Family, invert
 
 
 class Parametric(Distribution):
-    """A mix of one family's laws, each conditional on being at or above ``threshold``.
+    """A mixture within one family, each component left-truncated at ``threshold``.
 
     ``shares`` are the components' shares of the losses above the threshold.
     """
@@ -98,7 +98,7 @@ class Parametric(Distribution):
 
 
 class Shifted(Distribution):
-    """The law of a fixed amount plus an excess."""
+    """The distribution of a fixed amount plus an excess."""
 
     def __init__(self, excess: Distribution, start: float) -> None:
         self._excess, self._start = excess, start
@@ -114,7 +114,9 @@ class Shifted(Distribution):
         return self._excess.logsf(x - self._start)
 
     def _isf(self, logq: Array) -> Array:
-        return self._start + self._excess._isf(logq)
+        # Near 1 a survival probability has lost the digits that its complement still has.
+        near = self._excess.ppf(-np.expm1(logq))
+        return self._start + np.where(logq > -0.5, near, self._excess.isf(np.exp(logq)))
 
     def mean(self) -> float:
         """The mean, which may be infinite."""
@@ -129,7 +131,7 @@ def from_params(family: str, threshold: float = 0.0, **params: float) -> Distrib
     family : str
         Any family that `fit` takes.
     threshold : float, default 0
-        The law is that of a loss at or above this amount.
+        The distribution is left-truncated at this amount.
     **params : float
         The parameters, named as in a fit's ``params``.
 
@@ -139,15 +141,19 @@ def from_params(family: str, threshold: float = 0.0, **params: float) -> Distrib
 
     Examples
     --------
-    >>> round(float(from_params("lognormal", meanlog=1.32515, sdlog=3.14546).cdf(5000)), 5)
+    >>> import opscale as ops
+    >>> lognormal = ops.severity.from_params("lognormal", meanlog=1.32515, sdlog=3.14546)
+    >>> round(float(lognormal.cdf(5000)), 5)
     0.98889
     """
     chosen = family_named(family)
     threshold = check_number("threshold", threshold, 0, closed=True)
-    law = Parametric(chosen, list(eta_of(chosen, params)), threshold)
-    if not np.isfinite(law._above).all():
+    eta = eta_of(chosen, params)
+    with np.errstate(all="ignore"):
+        above = chosen.above(np.log([threshold]), *eta[:, None])
+    if not np.isfinite(above).all():
         raise InputError(f"This {family} ends below the threshold {threshold:,g}. Lower it.")
-    return law
+    return Parametric(chosen, list(eta), threshold)
 
 
 def eta_of(family: Family, params: Any) -> Array:

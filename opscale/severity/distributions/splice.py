@@ -1,4 +1,4 @@
-"""One law below a cutoff and another above it."""
+"""Spliced distributions: a body below a cutoff and a tail above it."""
 
 from __future__ import annotations
 
@@ -11,12 +11,17 @@ from opscale._typing import Array
 from opscale.data.checks import check_number
 from opscale.errors import InputError
 from opscale.estimation.summary import money
-from opscale.severity.distributions.base import Distribution, check_law, limited_mean
+from opscale.severity.distributions.base import (
+    Distribution,
+    DistributionLike,
+    check_distribution,
+    limited_mean,
+)
 from opscale.severity.family import log1mexp
 
 
 class Splice(Distribution):
-    """A body up to a cutoff, and a tail beyond it.
+    """A spliced distribution: a body up to a cutoff, and a tail beyond it.
 
     The density is ``(1 - tail_share) f(x) / F(cutoff)`` up to the cutoff and
     ``tail_share g(x) / (1 - G(cutoff))`` above.
@@ -24,16 +29,21 @@ class Splice(Distribution):
     Parameters
     ----------
     body, tail : distribution
-        Ours or frozen SciPy ones. Both are laws of a loss, not of an excess: for SciPy's
+        Ours or frozen SciPy ones. Both describe a loss, not an excess: for SciPy's
         generalised Pareto, pass ``loc=cutoff``.
     cutoff : float
         The largest amount of the body.
     tail_share : float
-        The chance of exceeding it.
+        The probability of exceeding it.
     """
 
-    def __init__(self, body: Any, tail: Any, cutoff: float, tail_share: float) -> None:
-        self._body, self._tail = check_law("The body", body), check_law("The tail", tail)
+    def __init__(
+        self, body: DistributionLike, tail: DistributionLike, cutoff: float, tail_share: float
+    ) -> None:
+        self._body, self._tail = (
+            check_distribution("The body", body),
+            check_distribution("The tail", tail),
+        )
         self._cutoff = check_number("cutoff", cutoff, 0)
         self._share = check_number("tail_share", tail_share, 0, 1)
         self._within = float(-np.expm1(body.logsf(cutoff)))
@@ -67,8 +77,8 @@ class Splice(Distribution):
         result, beyond = np.empty(logq.shape), logq < np.log(self._share) * (1 + 1e-14)
         below = np.exp(log1mexp(logq[~beyond])) / (1 - self._share) * self._within
         result[~beyond] = np.minimum(self._body.ppf(np.minimum(below, 1)), self._cutoff)
-        chances = np.exp(logq[beyond] - np.log(self._share) + self._log_beyond)
-        result[beyond] = np.maximum(self._tail.isf(chances), self._cutoff)
+        survival = np.exp(logq[beyond] - np.log(self._share) + self._log_beyond)
+        result[beyond] = np.maximum(self._tail.isf(survival), self._cutoff)
         return result
 
     def _rvs(self, count: int, rng: np.random.Generator) -> Array:
@@ -90,7 +100,13 @@ class Splice(Distribution):
         return float(at_cutoff + self._share * np.exp(-self._log_beyond) * excess)
 
     def limited_mean(self, limit: Array) -> Array:
-        """The mean of the amount capped at each finite limit."""
+        """The limited expected value ``E[min(X, limit)]``.
+
+        Parameters
+        ----------
+        limit : numpy.ndarray
+            Finite amounts.
+        """
         low, high = np.minimum(limit, self._cutoff), np.maximum(limit, self._cutoff)
         tail = limited_mean(self._tail, float(np.max(high)))
         excess = (tail(high) - tail(np.array(self._cutoff))) * np.exp(-self._log_beyond)
