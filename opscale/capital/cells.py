@@ -16,6 +16,7 @@ from opscale.data.losses import thresholds_of, weights_of
 from opscale.errors import InputError, did_you_mean, listing
 
 Key: TypeAlias = tuple[str, ...]
+Label: TypeAlias = str | tuple[str, ...]
 WHOLE = "All losses"
 
 
@@ -196,6 +197,7 @@ def counting_threshold(table: pd.DataFrame, threshold: float | None) -> float:
     if threshold < highest:
         raise InputError(
             f"The losses were recorded only from {highest:,.12g}, so those from {threshold:,.12g} "
-            "cannot be counted. Raise the threshold, or give the frequency yourself."
+            "cannot be counted. Raise the threshold, give the frequency yourself, or use "
+            "calculate(gross_up=True)."
         )
     return threshold

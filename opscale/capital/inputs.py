@@ -126,7 +126,7 @@ def choose_columns(
     if by is not None:
         return columns_of(by)
     if isinstance(frequency, FrequencyFit):
-        return frequency._record.cells.by
+        return frequency.record.cells.by
     for given in (frequency, severity):
         if isinstance(given, Mapping | pd.Series):
             return _columns_of_labels(given)
@@ -160,7 +160,7 @@ def _record(
 ) -> Record | None:
     """The internal losses as they are counted, if they are."""
     if isinstance(frequency, FrequencyFit):
-        record = frequency._record
+        record = frequency.record
         same_window = window is None or Window.of(window) == record.window
         if not same_window or by != record.cells.by or threshold not in (None, record.threshold):
             raise InputError(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,8 @@ from opscale._typing import Array
 from opscale.capital.aggregate.annual_loss import AnnualLoss
 from opscale.capital.aggregate.copula import Correlation
 from opscale.capital.aggregate.portfolio import Portfolio
-from opscale.capital.cells import Cells, name_of, spelled
+from opscale.capital.aggregate.risk import Severity
+from opscale.capital.cells import Cells, Label, name_of, spelled
 from opscale.capital.inputs import Plan
 from opscale.data.checks import check_number
 from opscale.errors import DataWarning, InputError, check_choice, did_you_mean, listing, warn
@@ -28,7 +29,7 @@ LEFT_OUT = "left out"
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Capital(Result):
-    """The capital, its parts, and the rule behind each.
+    """Capital by the loss distribution approach, by cell and in total.
 
     Attributes
     ----------
@@ -71,13 +72,25 @@ class Capital(Result):
         return self.capital
 
     def matrix(self, column: str = "allocated") -> pd.DataFrame:
-        """One column of ``cells`` as a matrix, with NaN where a cell has no data at all."""
+        """One column of ``cells`` as a matrix, with NaN where a cell has no data at all.
+
+        Parameters
+        ----------
+        column : str, default "allocated"
+            The column to show.
+        """
         check_choice("column", column, self.cells.columns)
         values = self.cells[column]
         return values.unstack() if values.index.nlevels > 1 else values.to_frame()
 
-    def severity(self, cell: Any = None) -> Any:
-        """The distribution of one loss in a cell."""
+    def severity(self, cell: Label | None = None) -> Severity:
+        """The distribution of one loss in a cell.
+
+        Parameters
+        ----------
+        cell : str or tuple of str, optional
+            The cell's labels. Not needed if there is only one cell.
+        """
         at = self._plan.recipe.cells.position(cell, "The call")
         if at not in self._portfolio.risks:
             raise InputError(f"The cell {cell!r} was left out, so it has no severity.")
@@ -85,9 +98,9 @@ class Capital(Result):
 
     def adjust(
         self,
-        changes: float | Mapping[Any, float] | pd.Series,
+        changes: float | Mapping[Label, float] | pd.Series,
         *,
-        on: str = "capital",
+        on: Literal["capital", "frequency", "severity"] = "capital",
         cap: float = 0.2,
     ) -> pd.DataFrame:
         """Apply qualitative adjustments, such as those from control scores, within a cap.
@@ -121,11 +134,11 @@ class Capital(Result):
             names = listing((name_of(cells.keys[cell]) for cell in cut), 3)
             warn(DataWarning(f"The changes to {names} were cut to the cap of {100 * cap:g}%."))
         before = self.cells["allocated"].to_numpy()
-        after = before * (1 + applied) if on == "capital" else self._anew(on, 1 + applied)
+        after = before * (1 + applied) if on == "capital" else self._recalculated(on, 1 + applied)
         columns = {"requested": requested, "applied": applied, "before": before, "after": after}
         return pd.DataFrame(columns, cells.index)
 
-    def _anew(self, on: str, factors: Array) -> Array:
+    def _recalculated(self, on: str, factors: Array) -> Array:
         portfolio = Portfolio(
             {
                 cell: replace(risk, factor=factors[cell])
@@ -193,8 +206,8 @@ def _requested(changes: Any, cells: Cells) -> Array:
         if isinstance(label, tuple) or not cells.by:
             named = np.arange(len(cells)) == cells.position(label, "changes")
         else:
-            forms = [spelled([label], name)[0] for name in cells.by]
-            named = (np.array(cells.keys) == forms).any(axis=1)
+            spellings = [spelled([label], name)[0] for name in cells.by]
+            named = (np.array(cells.keys) == spellings).any(axis=1)
             if not named.any():
                 known = dict.fromkeys(part for key in cells.keys for part in key)
                 raise InputError(

@@ -68,3 +68,32 @@ def test_losses_count_from_20000_euros_over_the_window():
 def test_bad_input(call, message):
     with pytest.raises(ops.InputError, match=message):
         call()
+
+
+def busy(years):
+    return pd.DataFrame({"year": np.repeat(years, 50), "amount": 1e6, "threshold": 2e4})
+
+
+@pytest.mark.parametrize("window", [(2022, 2024), (2015, 2024)])
+def test_under_five_years_of_losses_the_multiplier_is_one(window):
+    with pytest.warns(DataWarning, match="cover 3 years"):
+        result = basel_iii(35e9, busy([2022, 2023, 2024]), window)
+    assert (result.multiplier, result.capital) == (1, pytest.approx(5.37e9))
+
+
+def test_five_years_give_a_multiplier():
+    result = basel_iii(35e9, busy(range(2020, 2025)), (2020, 2024))
+    assert result.multiplier == pytest.approx(np.log(np.e - 1 + (750e6 / 5.37e9) ** 0.8))
+
+
+@pytest.mark.parametrize("empty", [2015, 2019, 2024])
+def test_an_empty_year_draws_a_warning(empty):
+    with pytest.warns(DataWarning, match=f"no loss in '{empty}'"):
+        result = basel_iii(35e9, busy(range(2010, 2025)).query("year != @empty"), (2015, 2024))
+    assert result.loss_component == pytest.approx(15 * 45e6)
+
+
+def test_only_the_last_ten_years_count():
+    losses = pd.concat([busy(range(2015, 2025)), busy([2012]).assign(amount=1e9)])
+    with pytest.warns(DataWarning, match="only 2015 to 2024"):
+        assert basel_iii(35e9, losses, (2012, 2024)).loss_component == pytest.approx(15 * 50e6)

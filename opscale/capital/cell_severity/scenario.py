@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import KW_ONLY, dataclass
+from typing import Literal
 
 import numpy as np
 from scipy import special
@@ -18,14 +19,16 @@ SCENARIO_FAMILIES = ("lognormal", "loglogistic")
 
 @dataclass(frozen=True)
 class Scenario:
-    """A view of a cell's losses, which fixes the two parameters of a family.
+    """An expert's typical and worst-case loss, which fix a severity by quantile matching.
 
-    Both amounts describe the losses that the cell's frequency counts.
+    It replaces the severity of its cell, so it can lower the capital. Both amounts describe single
+    losses among those that the cell's frequency counts: the worst case is not a 1-in-100-year
+    loss. For a further risk on top of the data, use `Assessment`.
 
     Parameters
     ----------
     typical, worst : float
-        The typical loss, and the loss that is exceeded with chance ``1 - level``.
+        The typical loss, and the loss that is exceeded with probability ``1 - level``.
     family : {"lognormal", "loglogistic"}
     typical_is : {"median", "mode"}
         Jöhnemark (2012) takes the mode for the lognormal and the median for the log-logistic.
@@ -33,13 +36,20 @@ class Scenario:
         The quantile that the worst case stands for.
     frequency : float, optional
         The number of losses a year, in place of the one that the data gives.
+
+    Examples
+    --------
+    >>> import opscale as ops
+    >>> severity = ops.capital.Scenario(1e5, 1e7).distribution()
+    >>> round(severity.median()), round(float(severity.ppf(0.99)))
+    (100000, 10000000)
     """
 
     typical: float
     worst: float
     _: KW_ONLY
-    family: str = "lognormal"
-    typical_is: str = "median"
+    family: Literal["lognormal", "loglogistic"] = "lognormal"
+    typical_is: Literal["median", "mode"] = "median"
     level: float = 0.99
     frequency: float | None = None
 
@@ -56,7 +66,7 @@ class Scenario:
             check_number("frequency", self.frequency, 0, closed=True)
 
     def distribution(self) -> Distribution:
-        """The law of one loss."""
+        """The distribution of one loss."""
         gap = np.log(self.worst / self.typical)
         z = (special.ndtri if self.family == "lognormal" else special.logit)(self.level)
         if self.typical_is == "median":

@@ -12,7 +12,7 @@ import pandas as pd
 from opscale.capital.cells import Key, by_cell
 from opscale.capital.exposure import Record, Window
 from opscale.capital.frequency.counts import Count, as_count
-from opscale.capital.frequency.fit import FrequencyFit, fit_record
+from opscale.capital.frequency.fit import FrequencyFit, fit_record, fitted_counts
 from opscale.capital.frequency.nhpp import LEAST_LOSSES, fit_counts
 from opscale.errors import InputError
 
@@ -59,7 +59,9 @@ def counted_rates(record: Record, frequency: str | FrequencyFit) -> dict[Key, Ra
     if longer.start > first:
         longer = Window(longer.start - pd.DateOffset(years=1), window.end)
     older = record.totals(longer.start)
-    for cell, (key, count) in enumerate(zip(record.cells.keys, fit._counts(), strict=True)):
+    for cell, (key, count) in enumerate(
+        zip(record.cells.keys, fitted_counts(fit.table), strict=True)
+    ):
         losses, source = fit.table["losses"].iloc[cell], fit.table["family"].iloc[cell]
         if weekly is not None and losses >= LEAST_LOSSES:
             curve = fit_counts(weekly.iloc[:, cell], record)

@@ -5,15 +5,15 @@ from __future__ import annotations
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from opscale._typing import Array, Seed
-from opscale.capital.cells import name_of
-from opscale.capital.exposure import PER_YEAR, Record
+from opscale.capital.cells import Label, name_of
+from opscale.capital.exposure import PER_YEAR, Period, Record, WindowLike
 from opscale.capital.frequency.counts import Count
 from opscale.data.checks import check_count
 from opscale.errors import InferenceWarning, InputError, check_choice, collect, warn
@@ -23,6 +23,7 @@ from opscale.estimation.summary import Summary, summarise
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+    from scipy.stats.distributions import rv_frozen
 
 FAMILIES = ("poisson", "negbin", "auto")
 _FEW_PERIODS = 10
@@ -30,7 +31,7 @@ _FEW_PERIODS = 10
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class FrequencyFit(Result):
-    """The annual number of losses in each cell.
+    """Poisson or negative binomial fits of the annual number of losses in each cell.
 
     Attributes
     ----------
@@ -43,22 +44,30 @@ class FrequencyFit(Result):
         The losses in each whole period, the empty ones included.
     threshold : float
         The losses at or above it are counted.
+    record : object
+        The counted losses with their window and cells, which `calculate` reads.
     """
 
     table: pd.DataFrame
     counts: pd.DataFrame
     threshold: float
-    _record: Record
+    record: Record
 
     @property
     def rates(self) -> pd.Series:
         """The mean number of losses a year."""
         return self.table["rate"].copy()
 
-    def distribution(self, cell: Any = None) -> Any:
-        """A cell's annual count as a frozen SciPy distribution, ready for `compound`."""
-        count = self._counts()[self._record.cells.position(cell, "The call")]
-        return _law(np.array(count.mean), np.array(count.dispersion), poisson=count.poisson)
+    def distribution(self, cell: Label | None = None) -> rv_frozen:
+        """A cell's annual count as a frozen SciPy distribution, ready for `compound`.
+
+        Parameters
+        ----------
+        cell : str or tuple of str, optional
+            The cell's labels. Not needed if there is only one cell.
+        """
+        count = fitted_counts(self.table)[self.record.cells.position(cell, "The call")]
+        return _frozen(np.array(count.mean), np.array(count.dispersion), poisson=count.poisson)
 
     def tests(
         self, replicates: int = 999, *, seed: Seed = 0, workers: int | None = None
@@ -66,7 +75,14 @@ class FrequencyFit(Result):
         """The chi-square and Kolmogorov-Smirnov tests of both families in each cell.
 
         Their textbook p-values do not hold for a few discrete counts and estimated parameters,
-        so these come from simulating each fitted law and refitting.
+        so these come from simulating each fitted distribution and refitting.
+
+        Parameters
+        ----------
+        replicates : int, default 999
+            The number of parametric bootstrap samples.
+        seed, workers
+            The result depends on the seed, and not on the number of workers.
 
         Returns
         -------
@@ -87,32 +103,39 @@ class FrequencyFit(Result):
 
     def summary(self) -> Summary:
         """The fit as text, which a notebook shows as tables."""
-        facts = self._record.facts() | {"Periods": f"{len(self.counts)} {self.counts.index.name}s"}
+        facts = self.record.facts() | {"Periods": f"{len(self.counts)} {self.counts.index.name}s"}
         note = "The last two columns are p-values. A small one speaks against the Poisson."
         return summarise("Frequency", facts, {"Cells": self.table}, [note], self.warnings)
 
-    def plot(self, cell: Any = None) -> Figure:
-        """The counts over time, and against both families. By default, of the busiest cell."""
+    def plot(self, cell: Label | None = None) -> Figure:
+        """The counts over time, and against both families.
+
+        Parameters
+        ----------
+        cell : str or tuple of str, optional
+            The cell's labels. By default, the cell with most losses.
+        """
         from opscale.capital.plots import count_plot
 
-        cells = self._record.cells
+        cells = self.record.cells
         at = int(self.table["rate"].argmax()) if cell is None else cells.position(cell, "The call")
         counts = self.counts.iloc[:, at]
         if counts.empty:
             raise InputError("There is no whole period with dated losses to plot.")
         values = counts.to_numpy()[None]
-        laws = {
-            "Poisson": _law(values.mean(), np.zeros(()), poisson=True),
-            "Negative binomial": _law(values.mean(), dispersions(values)[0], poisson=False),
+        families = {
+            "Poisson": _frozen(values.mean(), np.zeros(()), poisson=True),
+            "Negative binomial": _frozen(values.mean(), dispersions(values)[0], poisson=False),
         }
         x = np.arange(max(counts.min() - 2, 0), counts.max() + 3)
-        fitted = pd.DataFrame({name: family.cdf(x) for name, family in laws.items()}, x)
+        fitted = pd.DataFrame({name: family.cdf(x) for name, family in families.items()}, x)
         return count_plot(counts, fitted, name_of(cells.keys[at]))
 
-    def _counts(self) -> list[Count]:
-        table = self.table
-        spread = np.where(table["family"] == "negbin", 1 / table["size"], 0.0)
-        return [Count(float(m), float(d)) for m, d in zip(table["rate"], spread, strict=True)]
+
+def fitted_counts(table: pd.DataFrame) -> list[Count]:
+    """Each cell's annual count, from the table of a `FrequencyFit`."""
+    dispersion = np.where(table["family"] == "negbin", 1 / table["size"], 0.0)
+    return [Count(float(m), float(d)) for m, d in zip(table["rate"], dispersion, strict=True)]
 
 
 def dispersions(counts: Array) -> Array:
@@ -126,8 +149,10 @@ def dispersions(counts: Array) -> Array:
 
     def score(log_size: Array, row: Array) -> Array:
         size, row = np.exp(log_size), row.astype(int)
-        gain = special.digamma(counts[row] + size[..., None]).mean(axis=-1) - special.digamma(size)
-        return gain - np.log1p(mean[row] / size)
+        mean_digamma = special.digamma(counts[row] + size[..., None]).mean(
+            axis=-1
+        ) - special.digamma(size)
+        return mean_digamma - np.log1p(mean[row] / size)
 
     if len(rows):
         moments = np.log(mean[rows] ** 2 / excess[rows])
@@ -139,7 +164,7 @@ def dispersions(counts: Array) -> Array:
     return found
 
 
-def _law(mean: Array, dispersion: Array, *, poisson: bool) -> Any:
+def _frozen(mean: Array, dispersion: Array, *, poisson: bool) -> Any:
     from scipy import stats
 
     if poisson:
@@ -150,27 +175,27 @@ def _law(mean: Array, dispersion: Array, *, poisson: bool) -> Any:
 
 
 def _statistics(counts: Array, poisson: bool) -> tuple[Array, Any]:
-    """Chi-square and Kolmogorov-Smirnov for each row of counts, and the laws fitted to them."""
+    """Chi-square and Kolmogorov-Smirnov for each row of counts, and the fitted distributions."""
     periods = counts.shape[1]
     spread = np.zeros(len(counts)) if poisson else dispersions(counts)
-    law = _law(counts.mean(axis=1)[:, None], spread[:, None], poisson=poisson)
+    fitted = _frozen(counts.mean(axis=1)[:, None], spread[:, None], poisson=poisson)
     ordered, steps = np.sort(counts, axis=1), np.arange(periods + 1) / periods
-    distance = np.maximum(steps[1:] - law.cdf(ordered), law.cdf(ordered - 1) - steps[:-1])
-    # Classes of about equal chance. Where counts are few, some coincide and are empty.
+    distance = np.maximum(steps[1:] - fitted.cdf(ordered), fitted.cdf(ordered - 1) - steps[:-1])
+    # Classes of about equal probability. Where counts are few, some coincide and are empty.
     classes = int(np.clip(periods // 4, 3, 10))
-    edges = law.ppf(np.arange(1, classes) / classes)
-    expected = np.diff(law.cdf(edges), prepend=0, append=1)
+    edges = fitted.ppf(np.arange(1, classes) / classes)
+    expected = np.diff(fitted.cdf(edges), prepend=0, append=1)
     observed = np.diff((counts[:, :, None] <= edges[:, None]).mean(axis=1), prepend=0, append=1)
     terms = (observed - expected) ** 2 / np.maximum(expected, 1e-300)
-    return np.array([periods * terms.sum(axis=1), distance.max(axis=1)]), law
+    return np.array([periods * terms.sum(axis=1), distance.max(axis=1)]), fitted
 
 
 def _tests(replicates: int, item: tuple[Array, np.random.SeedSequence]) -> pd.DataFrame:
     counts, rng = item[0][None], np.random.default_rng(item[1])
     rows = {}
     for family in ("poisson", "negbin"):
-        observed, law = _statistics(counts, family == "poisson")
-        simulated = law.rvs((replicates, counts.size), random_state=rng)
+        observed, fitted = _statistics(counts, family == "poisson")
+        simulated = fitted.rvs((replicates, counts.size), random_state=rng)
         draws = _statistics(simulated, family == "poisson")[0]
         for test, value, null in zip(("chi-square", "KS"), observed[:, 0], draws, strict=True):
             rows[family, test] = (value, *resampled_pvalue(value, null))
@@ -180,14 +205,14 @@ def _tests(replicates: int, item: tuple[Array, np.random.SeedSequence]) -> pd.Da
 
 def fit_frequency(
     losses: pd.DataFrame,
-    window: tuple[Any, Any],
+    window: WindowLike,
     *,
     by: str | Iterable[str] = (),
-    family: str = "auto",
+    family: Literal["auto", "poisson", "negbin"] = "auto",
     threshold: float | None = None,
-    period: str = "year",
+    period: Period = "year",
 ) -> FrequencyFit:
-    """Fit the annual number of one bank's losses, cell by cell.
+    """Maximum-likelihood Poisson and negative binomial fits of one bank's loss counts, by cell.
 
     Parameters
     ----------
@@ -208,6 +233,25 @@ def fit_frequency(
     Returns
     -------
     FrequencyFit
+
+    Notes
+    -----
+    The rate is ``m = losses / years``. A Poisson count has variance ``m``, and a negative
+    binomial one ``m + m**2 / size``. The Poisson lies on the boundary of the negative binomial
+    family, so the likelihood-ratio test takes half the chi-square p-value.
+
+    References
+    ----------
+    Jöhnemark, A. (2012). Modeling Operational Risk. Master's thesis, KTH Royal Institute of
+    Technology.
+
+    Examples
+    --------
+    >>> import opscale as ops
+    >>> import pandas as pd
+    >>> losses = pd.DataFrame({"amount": 1e5, "year": [2021, 2021, 2022, 2024, 2024, 2024]})
+    >>> ops.capital.fit_frequency(losses, (2021, 2024), family="poisson").rates.item()
+    1.5
     """
     check_choice("family", family, FAMILIES)
     check_choice("period", period, PER_YEAR)
@@ -237,7 +281,7 @@ def fit_record(record: Record, family: str, period: str) -> FrequencyFit:
         size = PER_YEAR[period] / spread
         index = (periods - 1) * variance / mean
     logs = [
-        _law(mean[:, None], spread[:, None], poisson=poisson).logpmf(values).sum(axis=1)
+        _frozen(mean[:, None], spread[:, None], poisson=poisson).logpmf(values).sum(axis=1)
         for poisson in (False, True)
     ]
     # The Poisson lies on the edge of the negative binomials, which halves the p-value.
@@ -259,4 +303,4 @@ def fit_record(record: Record, family: str, period: str) -> FrequencyFit:
                 "over a longer window or by a shorter period."
             )
         )
-    return FrequencyFit(table=table, counts=counts, threshold=record.threshold, _record=record)
+    return FrequencyFit(table=table, counts=counts, threshold=record.threshold, record=record)

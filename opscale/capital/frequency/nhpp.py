@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import special
 
 from opscale._typing import Array
-from opscale.capital.exposure import PER_YEAR, Record
+from opscale.capital.exposure import PER_YEAR, Period, Record, WindowLike
 from opscale.data.checks import check_number
 from opscale.errors import InputError, ModelWarning, check_choice, collect, warn
 from opscale.estimation.results import Result
@@ -25,7 +26,7 @@ LEAST_LOSSES, _LEAST_PERIODS = 20, 8
 
 @dataclass(frozen=True)
 class Intensity:
-    """The expected number of losses in the first ``t`` periods.
+    """The cumulative intensity of a Poisson process: the expected losses in ``t`` periods.
 
     ======= =============================================================
     poisson ``a t``
@@ -34,7 +35,7 @@ class Intensity:
     ======= =============================================================
     """
 
-    kind: str
+    kind: Literal["poisson", "type I", "type II"]
     a: float
     b: float = np.nan
     c: float = np.nan
@@ -50,8 +51,14 @@ class Intensity:
         elif not np.isnan([self.b, self.c, self.d]).all():
             raise InputError("A homogeneous Poisson process has its rate, a, and nothing more.")
 
-    def cumulative(self, t: Any) -> Any:
-        """The cumulative intensity at the end of period ``t``, from 1 on."""
+    def cumulative(self, t: ArrayLike) -> Array:
+        """The cumulative intensity at the end of period ``t``.
+
+        Parameters
+        ----------
+        t : float or array
+            The period, from 1 on.
+        """
         t = np.asarray(t, dtype=float)
         if not (t >= 1).all():
             raise InputError("Periods are numbered from 1.")
@@ -61,6 +68,11 @@ class Intensity:
 
     def expected(self, start: float, end: float) -> float:
         """The expected number of losses between the ends of two periods.
+
+        Parameters
+        ----------
+        start, end : float
+            The periods, from 1 on.
 
         Raises
         ------
@@ -85,7 +97,7 @@ def _shape(kind: str, log_t: Array, c: Any, d: Any) -> Array:
     return -np.exp(-c * log_t**d)
 
 
-def _least_squares(kind: str, cumulative: Array) -> Intensity:
+def _least_squares(kind: Any, cumulative: Array) -> Intensity:
     """Fit one curve. Given ``c`` and ``d``, the best ``a`` and ``b`` are a straight line's."""
     from scipy.optimize import least_squares
 
@@ -123,7 +135,7 @@ def _least_squares(kind: str, cumulative: Array) -> Intensity:
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class IntensityFit(Result):
-    """A constant rate of losses, and two that change with time.
+    """A homogeneous and two non-homogeneous Poisson processes, fitted to one series of counts.
 
     Attributes
     ----------
@@ -168,12 +180,12 @@ class IntensityFit(Result):
 
 def fit_intensity(
     losses: pd.DataFrame,
-    window: tuple[Any, Any],
+    window: WindowLike,
     *,
     threshold: float | None = None,
-    period: str = "week",
+    period: Period = "week",
 ) -> IntensityFit:
-    """Fit a constant and two changing rates to cumulative counts, and choose by error.
+    """Least-squares fits of non-homogeneous Poisson processes to cumulative loss counts.
 
     Parameters
     ----------
@@ -190,11 +202,33 @@ def fit_intensity(
     -----
     ModelWarning
         If the best curve gives no forecast, or was chosen without evidence of a trend.
+
+    Notes
+    -----
+    The cumulative intensity ``L(t)`` of each process in `Intensity` minimises
+    ``sum((N(t) - L(t))**2)``, where ``N(t)`` counts the losses up to period ``t``, and the one
+    with the least error is chosen. The source prints type I with ``log(t - d)**2`` and
+    ``sqrt(2 pi c)``; here they are ``(log t - d)**2`` and ``sqrt(2 pi) c``, which agree with its
+    tables.
+
+    References
+    ----------
+    Giacometti, R., Rachev, S., Chernobai, A., Bertocchi, M. and Consigli, G. Practical
+    Operational Risk.
+
+    Examples
+    --------
+    >>> import opscale as ops
+    >>> import pandas as pd
+    >>> losses = pd.DataFrame({"amount": 1e5, "year": list(range(2015, 2025)) * 3})
+    >>> fit = ops.capital.fit_intensity(losses, (2015, 2024), period="year")
+    >>> round(float(fit.table.loc["poisson", "next_year"]), 1)
+    3.0
     """
     with collect() as caught:
         record = Record.of(losses, window, (), threshold)
         fit = fit_counts(record.counts(period).iloc[:, 0], record)
-        _doubt(fit)
+        _warn_of_choice(fit)
     return replace(fit, warnings=tuple(caught))
 
 
@@ -222,7 +256,7 @@ def fit_counts(counts: pd.Series, record: Record) -> IntensityFit:
         rows.append(vars(curve) | scores)
     table = pd.DataFrame(rows).set_index("kind")
     best = table.dropna(subset="next_year")["mse"].idxmin()
-    # Under a constant rate each loss falls in any period with the same chance.
+    # Under a constant rate each loss falls in any period with the same probability.
     drift = (t @ counts.to_numpy() / total - t.mean()) * np.sqrt(total / t.var())
     return IntensityFit(
         table=table,
@@ -235,7 +269,7 @@ def fit_counts(counts: pd.Series, record: Record) -> IntensityFit:
     )
 
 
-def _doubt(fit: IntensityFit) -> None:
+def _warn_of_choice(fit: IntensityFit) -> None:
     closest = fit.table["mse"].idxmin()
     if closest != fit.best.kind:
         warn(
