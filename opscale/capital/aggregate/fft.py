@@ -11,7 +11,7 @@ from scipy import fft
 
 from opscale._typing import Array
 from opscale.capital.aggregate.risk import Curve, Risk
-from opscale.capital.frequency.counts import Count
+from opscale.capital.frequency.counts import Count, no_loss
 from opscale.errors import InputError
 
 TOLERANCE = 2e-5
@@ -65,15 +65,17 @@ def lattice(parts: Sequence[tuple[Count, Curve]], top: float, nodes: int, none: 
         less_one[1:] += survival[:-1]
         return fft.rfft(less_one * damping, nodes)
 
-    # Poisson risks add up to one, so they share a single transform.
+    # Poisson risks add up to one, as do the parts of a shared count: each group has one transform.
     spectrum: Any = 1.0
-    merged = np.zeros(half + 1)
+    groups: dict[tuple[float, float], Any] = {}
     for count, curve in parts:
-        if count.poisson:
-            merged += count.mean * curve(step * points)
-        else:
+        if count.group is None:
             spectrum = spectrum * count.pgf(transform(curve(step * points)))
-    masses = fft.irfft(spectrum * np.exp(transform(merged)), nodes)[:half] / damping
+        else:
+            groups[count.group] = groups.get(count.group, 0.0) + count.mean * curve(step * points)
+    for (dispersion, zero), limited in groups.items():
+        spectrum = spectrum * Count(1.0, dispersion, zero=zero).pgf(transform(limited))
+    masses = fft.irfft(spectrum, nodes)[:half] / damping
     return Lattice(step, np.maximum.accumulate(np.cumsum(masses)), none)
 
 
@@ -81,7 +83,7 @@ def refine(
     risks: Sequence[Risk], level: float, tolerance: float, guess: float | None
 ) -> tuple[Lattice, float]:
     """Find a grid on which a quantile of the total has converged, and its relative error."""
-    none = float(np.prod([risk.count.none for risk in risks]))
+    none = no_loss(risk.count for risk in risks)
     if level <= none:
         return Lattice(1.0, np.ones(1), none), 0.0
     risks = _merged(risks)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -23,17 +24,27 @@ _WIDEST = 20_000
 class Count:
     """A Poisson or negative binomial count, or any other by its probabilities from 0 up.
 
-    The variance is ``mean + dispersion * mean**2``, so a Poisson count has no dispersion.
+    The variance is ``mean + dispersion * mean**2``, so a Poisson count has no dispersion. With
+    probability ``zero`` a year has no loss at all, and the dispersion is that of the other years.
+    Counts that are ``shared`` are one count split at random among cells, so their busy years
+    coincide. Only the FFT honours that; a simulation draws each on its own.
     """
 
     mean: float
     dispersion: float = 0.0
     masses: Array | None = None
+    zero: float = 0.0
+    shared: bool = False
 
     @property
     def poisson(self) -> bool:
         """Whether the count is Poisson."""
-        return self.masses is None and not self.dispersion
+        return self.masses is None and not self.dispersion and not self.zero
+
+    @property
+    def group(self) -> tuple[float, float] | None:
+        """The dispersion and zero inflation, if counts that have the same add up to one count."""
+        return (self.dispersion, self.zero) if self.poisson or self.shared else None
 
     @property
     def none(self) -> float:
@@ -44,14 +55,20 @@ class Count:
         """The probability generating function at ``1 + w``, precise for a small ``w``."""
         if self.masses is not None:
             return np.polynomial.polynomial.polyval(1 + w, self.masses)
-        if not self.dispersion:
-            return np.exp(self.mean * w)
-        return np.exp(-special.log1p(-self.dispersion * self.mean * w) / self.dispersion)
+        mean = self.mean / (1 - self.zero)
+        if self.dispersion:
+            value = np.exp(-special.log1p(-self.dispersion * mean * w) / self.dispersion)
+        else:
+            value = np.exp(mean * w)
+        return self.zero + (1 - self.zero) * value if self.zero else value
 
     def draw(self, rng: np.random.Generator, years: int) -> Array:
         """The counts of simulated years."""
         if self.masses is not None:
             return rng.choice(len(self.masses), years, p=self.masses)
+        if self.zero:
+            busy = Count(self.mean / (1 - self.zero), self.dispersion).draw(rng, years)
+            return busy * (rng.random(years) >= self.zero)
         if not self.dispersion:
             return rng.poisson(self.mean, years)
         return rng.poisson(rng.gamma(1 / self.dispersion, self.dispersion * self.mean, years))
@@ -61,6 +78,19 @@ class Count:
         if self.masses is not None and factor != 1:
             raise InputError("Only a Poisson or negative binomial frequency can be adjusted.")
         return replace(self, mean=self.mean * factor)
+
+
+def no_loss(counts: Iterable[Count]) -> float:
+    """The probability that a year has no loss under any of the counts."""
+    probability, means = 1.0, dict[tuple[float, float], float]()
+    for count in counts:
+        if count.group is None:
+            probability *= count.none
+        else:
+            means[count.group] = means.get(count.group, 0.0) + count.mean
+    for (dispersion, zero), mean in means.items():
+        probability *= Count(mean, dispersion, zero=zero).none
+    return probability
 
 
 def as_count(frequency: Any) -> Count:
