@@ -28,11 +28,14 @@ def maximise(
     *,
     max_steps: int = 200,
     give_up: Callable[[Array], bool] | None = None,
+    noise: float = 0.0,
 ) -> Optimum:
     """Modified Newton's method with a line search, given the value, gradient and Hessian.
 
     The coordinates should have a natural size of about 1. Convergence is judged by the length
     of the step, not by the improvement, so an unbounded ridge is not taken for a maximum.
+    An objective that is only good to ``noise``, as a quadrature is, also converges once a step
+    promises less than that.
     """
     x = np.array(start, dtype=float)
     current = _evaluate(objective, x)
@@ -47,20 +50,22 @@ def maximise(
         # Absolute eigenvalues keep the step an ascent direction where the Hessian is indefinite.
         step = axes @ (axes.T @ gradient / np.maximum(np.abs(curvature), least))
         length = np.abs(step).max(initial=0)
-        if length < 1e-7 * (1 + np.abs(x).max(initial=0)):
+        settled = concave and length < 0.1 and gradient @ step < noise
+        if settled or length < 1e-7 * (1 + np.abs(x).max(initial=0)):
             return Optimum(x + step if concave else x, value, hessian, concave)
         step *= min(1, radius / length)
-        noise = 1e-13 * (1 + abs(value))
+        rounding = 1e-13 * (1 + abs(value))
+        slack = rounding + 100 * noise
         for halvings in range(30):
             trial = _evaluate(objective, x + step)
-            if trial is not None and trial[0] >= value + 1e-4 * gradient @ step - noise:
+            if trial is not None and trial[0] >= value + 1e-4 * gradient @ step - slack:
                 radius = max(2.0, np.abs(step).max() * (2 if halvings == 0 else 1))
                 break
             step /= 2
         else:
             return Optimum(x, value, hessian, concave and bool(length < 1e-4))
         x, current = x + step, trial
-        stalls = stalls + 1 if trial[0] - value < 10 * noise else 0
+        stalls = stalls + 1 if abs(trial[0] - value) < 10 * rounding else 0
         if stalls == 4:  # rounding hides any further improvement
             return Optimum(x, trial[0], trial[2], concave and bool(length < 1e-4))
         if give_up is not None and give_up(x):

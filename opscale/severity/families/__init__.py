@@ -20,6 +20,7 @@ _NAMES = (
     "logt",
     "stable",
     "logstable",
+    "gengamma",
 )
 FAMILIES: dict[str, Family] = {name: import_module(f"{__name__}.{name}").FAMILY for name in _NAMES}
 

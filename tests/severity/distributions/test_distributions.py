@@ -24,6 +24,7 @@ PARAMS = {
     "inverse_gaussian": {"mean": 1e4, "shape": 4e3},
     "logweibull": {"beta": 0.00198, "tau": 3.16},
     "logt": {"location": 8, "spread": 0.8, "df": 9},
+    "gengamma": {"location": 8, "spread": 1.2, "shape": -0.4},
     "stable": {"alpha": 1.6, "scale": 3e3},
     # Its tail is so heavy that only a small spread keeps the 1e-12 quantile a finite number.
     "logstable": {"alpha": 1.95, "location": 8, "spread": 1e-3},
