@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import optimize, special, stats
 
 from opscale._typing import Array, Seed
@@ -60,7 +61,9 @@ class Market:
     regime_shift : float
         What the high regime adds to a log loss.
     noise : str
-        The law of a loss about its location.
+        The distribution of a loss about its location.
+    drift : float
+        What a year adds to a log loss. The truth is that of the last year.
     """
 
     external: pd.DataFrame
@@ -75,11 +78,19 @@ class Market:
     regimes: pd.Series
     regime_shift: float
     noise: str
+    drift: float = 0.0
 
-    def true_sf(self, amounts: Any, threshold: float = 0.0) -> Array:
-        """The chance that a target's loss above ``threshold`` exceeds each amount.
+    def true_sf(self, amounts: ArrayLike, threshold: float = 0.0) -> Array:
+        """The true survival function of the target's losses.
 
-        Cells and years are mixed as they are in the market.
+        Cells and regimes are mixed as they are in the market.
+
+        Parameters
+        ----------
+        amounts : array_like
+            Where to evaluate it.
+        threshold : float, default 0
+            It is conditional on a loss of at least this amount.
         """
         high = float((self.regimes == "high").mean())
         shares = np.outer([1 - high, high], self.cells["share"]).ravel()
@@ -93,7 +104,15 @@ class Market:
         return survival(np.maximum(amounts, threshold)) / survival(threshold)
 
     def true_quantile(self, level: float, threshold: float = 0.0) -> float:
-        """A quantile of the target's losses above ``threshold``."""
+        """A true quantile of the target's losses.
+
+        Parameters
+        ----------
+        level : float
+            The quantile's level, such as 0.99.
+        threshold : float, default 0
+            It is conditional on a loss of at least this amount.
+        """
         tail = 1 - check_number("level", level, 0, 1)
         root = optimize.brentq(lambda y: self.true_sf(np.exp(y), threshold) - tail, -200, 200)
         return float(np.exp(root))
@@ -113,7 +132,7 @@ def simulate_market(
     n_losses: int = 4000,
     elasticity: float = 0.25,
     sigma: float = 2.0,
-    noise: str = "lognormal",
+    noise: Literal["lognormal", "loglogistic", "loglaplace"] = "lognormal",
     threshold: float = 1e6,
     bank_effects: float = 0.2,
     reporting: tuple[float, float] | None = None,
@@ -122,6 +141,10 @@ def simulate_market(
     target_size: float = 0.2,
     n_internal: int = 300,
     internal_threshold: float = 1e5,
+    mix_by_line: float = 0.0,
+    mix_by_size: float = 0.0,
+    drift: float = 0.0,
+    dominant: float = 0.0,
 ) -> Market:
     """Simulate banks, their recorded losses, and a target bank with losses of its own.
 
@@ -142,13 +165,13 @@ def simulate_market(
     sigma : float
         The standard deviation of the noise.
     noise : {"lognormal", "loglogistic", "loglaplace"}
-        The law of a loss about its location.
+        The distribution of a loss about its location.
     threshold, internal_threshold : float
         The smallest loss that is recorded, or 0.
     bank_effects : float
         The standard deviation of the banks' own effects.
     reporting : (float, float), optional
-        Reporting bias: the amount that has an even chance of being reported, and the
+        Reporting bias: the amount that has an even probability of being reported, and the
         spread of the logistic curve in logs, such as ``(4e6, 0.8)``.
     regime_shift : float
         What a high regime adds to a log loss. It covers one run of about half the years.
@@ -157,10 +180,28 @@ def simulate_market(
         and its shock, times this number, is added to their log losses.
     target_size : float
         The target's assets as a multiple of the median bank's.
+    mix_by_line : float
+        How far each business line's mix of event types departs from the market's: the standard
+        deviation of a cell's log share about the product of its line's and its type's.
+    mix_by_size : float
+        How fast the lines with larger losses grow with a bank: the elasticity of the share of
+        corporate finance, against 0 for a line with typical losses.
+    drift : float
+        What a year adds to a log loss, such as 0.05.
+    dominant : float
+        The expected share of the external losses that one bank has. It is the bank at the 80th
+        percentile of size. 0 singles out none.
 
     Returns
     -------
     Market
+
+    Examples
+    --------
+    >>> import opscale as ops
+    >>> market = ops.simulate_market(0, n_banks=20, n_losses=300)
+    >>> market.elasticity, market.banks["bank"].nunique()
+    (0.25, 20)
     """
     check_count("n_banks", n_banks)
     check_count("n_years", n_years)
@@ -175,6 +216,10 @@ def simulate_market(
     check_number("elasticity", elasticity)
     check_number("regime_shift", regime_shift)
     check_number("selection", selection)
+    check_number("mix_by_line", mix_by_line, 0, closed=True)
+    check_number("mix_by_size", mix_by_size)
+    check_number("drift", drift)
+    check_number("dominant", dominant, 0, 0.99, closed=True)
     if reporting is not None and (np.shape(reporting) != (2,) or min(reporting) <= 0):
         raise InputError("reporting must be a positive (amount, spread) pair, such as (4e6, 0.8).")
 
@@ -190,25 +235,37 @@ def simulate_market(
     ).to_frame(index=False)
     cells["share"] = np.outer(_LINE_SHARES, _EVENT_SHARES).ravel()
     cells["location"] = np.log(_MEDIAN_LOSS) + np.add.outer(_LINE_EFFECTS, _EVENT_EFFECTS).ravel()
-    source = _Source(rng, cells, _NOISES[noise], sigma)
+    if mix_by_line:
+        cells["share"] *= np.exp(mix_by_line * rng.standard_normal(len(cells)))
+        cells["share"] /= cells["share"].sum()
+    source = _Source(rng, cells, _NOISES[noise], sigma, mix_by_size)
 
     size = np.log(banks["assets"].to_numpy() / _MEDIAN_ASSETS)
     pay = (banks["salary"].to_numpy() - 80) / 20
     shift = elasticity * size + np.repeat(effects, n_years) + regime_shift * np.tile(high, n_banks)
+    ages = drift * (years - _LAST_YEAR)
+    shift = shift + np.tile(ages, n_banks)
     exposure = np.exp(0.4 * size + 0.3 * pay)
     if selection:
         # Whether a bank-year is seen follows the probit, so those seen get many losses alike.
         shock = rng.standard_normal(len(banks))
         exposure = 1.0 * (-0.5 + 0.8 * pay + shock > 0)
         shift = shift + selection * shock
-    external = source.draw(banks, np.asarray(shift), exposure, threshold, n_losses, reporting)
+    shift = np.asarray(shift)
+    if dominant and n_banks > 1:
+        rates = source.rates(banks, shift, exposure, threshold)[0].reshape(n_banks, -1).sum(axis=1)
+        one = np.argsort(size.reshape(n_banks, -1).mean(axis=1))[int(0.8 * (n_banks - 1))]
+        odds = dominant / (1 - dominant) * (rates.sum() - rates[one]) / (rates[one] or 1)
+        exposure[one * n_years : (one + 1) * n_years] *= odds
+    external = source.draw(banks, shift, exposure, threshold, n_losses, reporting)
 
     target = {"assets": target_size * _MEDIAN_ASSETS}
     own_shift = elasticity * np.log(target_size)
     own = pd.DataFrame({"bank": "Target Bank", "year": years, **target})
-    internal = source.draw(
-        own, own_shift + regime_shift * high, np.ones(n_years), internal_threshold, n_internal, None
-    )
+    shift = own_shift + regime_shift * high + ages
+    internal = source.draw(own, shift, np.ones(n_years), internal_threshold, n_internal, None)
+    counts = source.rates(own, shift - regime_shift * high, np.ones(n_years), internal_threshold)[0]
+    by_year = counts.reshape(n_years, -1).sum(axis=1)
     return Market(
         external=external,
         banks=banks,
@@ -216,12 +273,13 @@ def simulate_market(
         target=target,
         elasticity=elasticity,
         sigma=sigma,
-        frequency=n_internal / n_years,
-        cells=cells.assign(location=cells["location"] + own_shift),
+        frequency=n_internal / n_years * (by_year[-1] / by_year.mean() if drift else 1),
+        cells=cells.assign(share=source.shares(own)[0], location=cells["location"] + own_shift),
         bank_effects=effects,
         regimes=pd.Series(np.where(high, "high", "low"), pd.Index(years, name="year")),
         regime_shift=regime_shift,
         noise=noise,
+        drift=drift,
     )
 
 
@@ -251,6 +309,25 @@ class _Source:
     cells: pd.DataFrame
     noise: Any
     sigma: float
+    mix_by_size: float
+
+    def shares(self, banks: pd.DataFrame) -> Array:
+        """Each bank-year's shares of all its losses by cell."""
+        shares = np.tile(self.cells["share"].to_numpy(), (len(banks), 1))
+        if not self.mix_by_size:
+            return shares
+        slopes = self.mix_by_size * np.repeat(_LINE_EFFECTS, len(EVENT_TYPES)) / _LINE_EFFECTS[0]
+        shares *= np.power.outer(banks["assets"].to_numpy() / _MEDIAN_ASSETS, slopes)
+        return shares / shares.sum(axis=1, keepdims=True)
+
+    def rates(
+        self, banks: pd.DataFrame, shift: Array, exposure: Array, threshold: float
+    ) -> tuple[Array, Array, Array]:
+        """By bank-year and cell: the rate above the threshold, the location, and the survival."""
+        locations = np.add.outer(shift, self.cells["location"].to_numpy()).ravel()
+        floor = np.log(threshold) if threshold else -np.inf
+        above = self.noise.sf((floor - locations) / self.sigma)
+        return (exposure[:, None] * self.shares(banks)).ravel() * above, locations, above
 
     def draw(
         self,
@@ -261,10 +338,7 @@ class _Source:
         expected: int,
         reporting: tuple[float, float] | None,
     ) -> pd.DataFrame:
-        locations = np.add.outer(shift, self.cells["location"].to_numpy()).ravel()
-        floor = np.log(threshold) if threshold else -np.inf
-        above = self.noise.sf((floor - locations) / self.sigma)
-        rates = np.outer(exposure, self.cells["share"]).ravel() * above
+        rates, locations, above = self.rates(banks, shift, exposure, threshold)
         if not rates.sum() > 0:
             raise InputError("No simulated loss can reach this threshold. Lower it.")
 
@@ -279,8 +353,8 @@ class _Source:
         reported = 1.0 if reporting is None else sample(20_000)[2].mean()
         if reported < 1e-3:
             raise InputError("Almost no loss is reported under this curve. Lower its amount.")
-        slots, y, chance = sample(self.rng.poisson(expected / reported))
-        seen = self.rng.random(len(y)) < chance
+        slots, y, probability = sample(self.rng.poisson(expected / reported))
+        seen = self.rng.random(len(y)) < probability
         row, cell = np.divmod(slots[seen], len(self.cells))
         year = banks["year"].to_numpy()[row]
         first_day = (year - 1970).astype("datetime64[Y]").astype("datetime64[D]")
