@@ -15,9 +15,19 @@ import pandas as pd
 from opscale._typing import Array
 from opscale.data.checks import numbers, refuse_rows, require_columns
 from opscale.errors import IdentificationWarning, InputError, did_you_mean, listing, warn
-from opscale.estimation.formula import ARITHMETIC, Parsed, parse
+from opscale.estimation.formula import Parsed, parse
+from opscale.estimation.transforms import Evaluator
 
 _COLLINEAR = 1e-9  # of a column's length, left after projecting it on the earlier ones
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What evaluating a formula showed: each term's columns, the levels, and what was learnt."""
+
+    term_indices: dict[Any, list[int]]
+    levels: dict[str, list[Any]]
+    state: dict[str, Any]
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,27 +92,30 @@ class Design:
         return additive_matrix(self.parsed, self.levels, frame) if plain else None
 
     def evaluate(self, frame: pd.DataFrame) -> tuple[Array, list[str], Any]:
-        """Every column of the formula, their names, and formulaic's account of them."""
-        from formulaic import ModelSpec
-        from formulaic.errors import DataMismatchWarning, FormulaicError
-        from formulaic.parser.types import Factor
+        """Every column of the formula, their names, and their `Layout`."""
+        from formulaic import ModelSpec, SimpleFormula
+        from formulaic.errors import DataMismatchWarning
+        from formulaic.parser.types import Factor, Term
 
-        data = self._checked(frame)
+        data, parsed, state = self._checked(frame), self.parsed, copy.deepcopy(self.state)
+        value_of = Evaluator(data, parsed.aliases, state, fitted=bool(self.terms))
         kind = Factor.Kind.CATEGORICAL
+        # Formulaic looks each expression up by its text, among values that are computed here.
+        lookups = {name: Factor(name, eval_method="lookup") for name in parsed.expressions}
+        terms = [Term(lookups.get(f.expr, f) for f in term.factors) for term in parsed.formula]
         spec = ModelSpec(
-            formula=self.parsed.formula,
+            formula=SimpleFormula(terms),
             na_action="ignore",
             output="numpy",
-            transform_state=copy.deepcopy(self.state),
             encoder_state={f: (kind, {"categories": list(v)}) for f, v in self.levels.items()},
         )
-        context = {name: getattr(np, name) for name in ARITHMETIC}
         try:
             with np.errstate(all="ignore"), warnings.catch_warnings():
                 warnings.simplefilter("error", DataMismatchWarning)
-                built = spec.get_model_matrix(data, context=context)
+                values = {name: value_of(tree) for name, tree in parsed.expressions.items()}
+                built = spec.get_model_matrix(data[list(parsed.plain)], context=values)
                 full = np.asarray(built, dtype=float)
-        except (FormulaicError, DataMismatchWarning, ValueError, TypeError) as error:
+        except Exception as error:  # a transform raises whatever its arguments lead to
             self._refuse_non_positive(frame, self.parsed.logged)
             reason = str(error)
             if self.state and "bs(" in self.formula and "bound" in reason:
@@ -124,7 +137,13 @@ class Design:
                 f"The term {names[first]!r} is not finite",
                 "Correct those rows or change the formula.",
             )
-        return full, names, built.model_spec
+        levels = {
+            factor: pd.Series(encoding["categories"]).tolist()
+            for factor, (_, encoding) in built.model_spec.encoder_state.items()
+            if "categories" in encoding
+        }
+        positions = {term: built.model_spec.term_indices[term] for term in parsed.formula}
+        return full, names, Layout(positions, levels, state)
 
     def _refuse_non_positive(self, frame: pd.DataFrame, columns: Iterable[str]) -> None:
         for column in sorted(columns):
@@ -222,13 +241,10 @@ def build_design(
     if quick := draft.fast_matrix(frame):
         full, names = quick
     else:
-        full, names, spec = draft.evaluate(frame)
-        levels = {
-            factor: pd.Series(state["categories"]).tolist()
-            for factor, (_, state) in spec.encoder_state.items()
-            if "categories" in state
-        }
-        draft = Design(formula, levels | draft.levels, dict(spec.transform_state))
+        full, names, layout = draft.evaluate(frame)
+        draft = Design(formula, layout.levels | draft.levels, layout.state, tuple(names))
+        if layout.state:
+            _check_replay(draft, frame, full)
     wanted = [i for i, name in enumerate(names) if name not in omit]
     if not keep_collinear and len(frame) <= len(wanted):
         raise InputError(
@@ -255,6 +271,18 @@ def build_design(
         aliased={names[i]: combination.tolist() for i, combination in aliased.items()},
     )
     return design, full if len(kept) == len(names) else full[:, kept]
+
+
+def _check_replay(design: Design, frame: pd.DataFrame, full: Array) -> None:
+    """Refuse a design that gives a few of its own rows other values than it did among all."""
+    rows = np.unique([0, len(frame) // 3, len(frame) - 1])
+    again, names, _ = design.evaluate(frame.iloc[rows])
+    sizes = np.abs(full).max(axis=0)
+    if tuple(names) != design.terms or (np.abs(again - full[rows]) > 1e-8 * sizes).any():
+        raise InputError(
+            f"The formula {design.formula!r} gives a row different values in different tables, so "
+            "it cannot be applied to a target. Compute its transforms as columns first."
+        )
 
 
 def triangular_factor(matrix: Array) -> Array:

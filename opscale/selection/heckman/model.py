@@ -22,7 +22,7 @@ from opscale.errors import InputError, check_choice, collect
 from opscale.estimation.autodiff import inverse_mills
 from opscale.estimation.covariance import choose_covariance
 from opscale.estimation.design import Design, build_design, check_references
-from opscale.estimation.formula import parse
+from opscale.estimation.formula import parse, sides
 from opscale.estimation.model import Model
 from opscale.estimation.results import Coefficients, RegressionFit
 from opscale.selection.heckman.diagnostics import MILLS, check_exclusion, check_rho, verdict
@@ -252,9 +252,8 @@ class Heckman(Model):
 
 def _sides(formula: str) -> tuple[str, str]:
     """The checked left and right of a formula."""
-    left, tilde, right = formula.partition("~") if isinstance(formula, str) else ("", "", "")
-    left = left.strip()
-    if not (left and tilde and right.strip()) or len(parse(f"0 + {left}").formula) != 1:
+    left, right = sides(formula) if isinstance(formula, str) else ("", "")
+    if not (left and right) or len(parse(f"0 + {left}").formula) != 1:
         raise InputError(
             f'A formula here has one column, "~" and the covariates, as in "y ~ x + z", not '
             f"{formula!r}."
@@ -263,7 +262,7 @@ def _sides(formula: str) -> tuple[str, str]:
         raise InputError(
             f"The formula {formula!r} has {min(repeated)!r} on both sides. Remove one."
         )
-    return left, right.strip()
+    return left, right
 
 
 def _values(data: pd.DataFrame, left: str) -> Array:
