@@ -91,7 +91,7 @@ class SourceComparison(Result):
                 f"{error:.0%} {name}"
                 for name, error in self.table["simulation_error"].dropna().items()
             )
-            drawn = any(rate.variance for rate in scaled._plan.rates.values())
+            drawn = any(rate.variance for rate in scaled.plan.rates.values())
             rates = "drawn anew" if drawn else "taken as known"
             notes.append(
                 "Each replicate resamples the internal losses and the external banks, and repeats "
@@ -209,7 +209,7 @@ class _Scaling:
     @property
     def tuned(self) -> bool:
         """Whether the method takes the internal losses in place of a target."""
-        return "internal" in inspect.signature(self.fit.scale).parameters
+        return self.fit.model.needs_internal
 
     def scale(self, fit: Any, internal: pd.DataFrame | None) -> pd.DataFrame:
         """The external losses as they would have been at the target."""
@@ -218,14 +218,11 @@ class _Scaling:
 
     def rescale(self, fit: Any, internal: pd.DataFrame | None) -> pd.DataFrame:
         """`scale` for a replicate, without repeating the checks, which take most of the time."""
-        if type(fit).scale is not ScalingFit.scale:
-            return self.scale(fit, internal)
-        return fit._scale(*self._checked)
+        return self.scale(fit, internal) if self.tuned else self._scaler(fit)
 
     @cached_property
-    def _checked(self) -> tuple[pd.DataFrame, Any]:
-        table = self.fit._prepared(self.external, self.banks)
-        return table, self.fit._target(self.target, table)
+    def _scaler(self) -> Callable[[Any], pd.DataFrame]:
+        return self.fit.scaler(self.external, self.target, self.banks)
 
 
 def _calculated(
@@ -281,19 +278,19 @@ class _Replicate:
     def of(cls, scaling: _Scaling, results: dict[str, Capital], severity: Any) -> _Replicate:
         """Match the external losses' banks with those that the scaling was fitted to."""
         fit, units, places = scaling.fit, Clusters.of(scaling.external), None
-        refitter = fit._refitter() if len(fit._losses) else None
+        refitter = None if fit.data is None else fit.refitter()
         if refitter is None:
             warn(
                 InferenceWarning(
-                    "The scaling comes from given coefficients and cannot be refitted, so the "
+                    "The scaling fit holds no losses and cannot be refitted, so the "
                     "interval leaves out its error. Read it as too narrow."
                 )
             )
-        elif "bank" in scaling.external and "bank" in fit._losses:
+        elif "bank" in scaling.external and "bank" in fit.data:
             found = pd.Index(refitter.units.names).get_indexer(units.names)
             places = found if (found >= 0).all() else None
-        elif "bank" not in scaling.external and "bank" not in fit._losses:
-            ours, fitted = (np.sort(table["amount"]) for table in (scaling.external, fit._losses))
+        elif "bank" not in scaling.external and "bank" not in fit.data:
+            ours, fitted = (np.sort(table["amount"]) for table in (scaling.external, fit.data))
             places = np.arange(len(units.names)) if np.array_equal(ours, fitted) else None
         if "bank" in scaling.external and len(units.names) < FEW_BANKS:
             warn(
@@ -302,7 +299,7 @@ class _Replicate:
                     "intervals tend to be too narrow. Read them as optimistic."
                 )
             )
-        plan, laws = results["scaled"]._plan, {}
+        plan, laws = results["scaled"].plan, {}
         if isinstance(severity, str) and severity == "model":
             cells, threshold = plan.recipe.cells, plan.recipe.threshold
             with collect(quiet=True):
@@ -310,7 +307,7 @@ class _Replicate:
         return cls(scaling, results, refitter, units, places, laws)
 
     def __call__(self, rng: np.random.Generator) -> list[float]:
-        plan, internal = self.results["scaled"]._plan, self.scaling.internal
+        plan, internal = self.results["scaled"].plan, self.scaling.internal
         counts = [plan.rates[cell].resampled(rng) for cell in plan.active]
         own_rows = plan.own.order()
         if internal is not None:
@@ -320,7 +317,7 @@ class _Replicate:
         rows, stream = np.repeat(np.arange(len(times)), times), seed_sequence(rng)
 
         def capital(name: str, result: Capital) -> float:
-            other, model = result._plan.other, {}
+            other, model = result.plan.other, {}
             if name == "scaled":
                 if fit is None:
                     return np.nan
@@ -328,11 +325,11 @@ class _Replicate:
                 model = {cell: law(fit) for cell, law in self.laws.items()}
             other = other.take(rows) if len(other) else other
             # The sources model the same cells in the same order, but may number them differently.
-            active, own = result._plan.active, result._plan.own.take(own_rows)
-            choices = result._plan.recipe.choices(active, own, other, model)
+            active, own = result.plan.active, result.plan.own.take(own_rows)
+            choices = result.plan.recipe.choices(active, own, other, model)
             risks = {c: Risk(n, choices[c].law) for c, n in zip(active, counts, strict=True)}
             portfolio = Portfolio(risks, _DRAW_TOLERANCE, result.capital)
-            return portfolio.total(result._plan.dependence, stream, 1).value_at_risk(result.level)
+            return portfolio.total(result.plan.dependence, stream, 1).value_at_risk(result.level)
 
         values = []
         for name, result in self.results.items():

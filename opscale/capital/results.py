@@ -68,6 +68,11 @@ class Capital(Result):
     _portfolio: Portfolio
     _seed: np.random.SeedSequence
 
+    @property
+    def plan(self) -> Plan:
+        """The checked inputs, from which a bootstrap repeats the calculation."""
+        return self._plan
+
     def __float__(self) -> float:
         return self.capital
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import datetime as dt
 import math
 from collections.abc import Mapping
@@ -14,6 +13,7 @@ import pandas as pd
 from opscale import errors
 from opscale.errors import InputError, OpscaleWarning
 from opscale.estimation.model import Frozen
+from opscale.estimation.state import built_from, state_of
 from opscale.severity.distributions.base import Distribution
 from opscale.severity.families import FAMILIES, family_named
 from opscale.severity.family import Family
@@ -40,16 +40,17 @@ def encode(value: Any, classes: Mapping[str, type]) -> Any:
     if isinstance(value, OpscaleWarning):
         return {"type": "warning", "kind": type(value).__name__, "message": str(value)}
     for stored in (name for name, kind in classes.items() if kind is type(value)):
-        fields = {name: again(part) for name, part in _fields(value).items()}
-        return {"type": "object", "class": stored, "fields": fields}
+        state = {name: again(part) for name, part in _state(value).items()}
+        return {"type": "object", "class": stored, "state": state}
     kind, parts = _parts(value)
     return {"type": kind} | {name: again(part) for name, part in parts.items()}
 
 
-def _fields(value: Any) -> dict[str, Any]:
-    if isinstance(value, Distribution):
-        return vars(value)
-    return {f.name: getattr(value, f.name) for f in dataclasses.fields(value) if f.init}
+def _state(value: Any) -> dict[str, Any]:
+    """What a class states with ``state`` and ``from_state``, or else its fields."""
+    if hasattr(value, "from_state"):
+        return value.state()
+    return vars(value) if isinstance(value, Distribution) else state_of(value)
 
 
 def _parts(value: Any) -> tuple[str, dict[str, Any]]:
@@ -104,7 +105,7 @@ def decode(value: Any, classes: Mapping[str, type]) -> Any:
         return value
     kind = value["type"]
     if kind == "object":
-        return _built(classes[value["class"]], {n: again(v) for n, v in value["fields"].items()})
+        return _built(classes[value["class"]], {n: again(v) for n, v in value["state"].items()})
     if kind == "warning":
         known = {name: getattr(errors, name) for name in errors.__all__ if "Warning" in name}
         return known[value["kind"]](value["message"])
@@ -114,13 +115,15 @@ def decode(value: Any, classes: Mapping[str, type]) -> Any:
     return _BUILDERS[kind](**parts)
 
 
-def _built(kind: type, fields: dict[str, Any]) -> Any:
+def _built(kind: Any, state: dict[str, Any]) -> Any:
+    if hasattr(kind, "from_state"):
+        return kind.from_state(state)
     if not issubclass(kind, Distribution):
-        return kind(**fields)
+        return built_from(kind, state)
     # A distribution keeps what it computed from its arguments, not the arguments.
-    law = object.__new__(kind)
-    vars(law).update(fields)
-    return law
+    distribution = object.__new__(kind)
+    vars(distribution).update(state)
+    return distribution
 
 
 def _table(index: pd.Index, names: pd.Index, columns: list[Any]) -> pd.DataFrame:

@@ -10,11 +10,12 @@ from typing import Any
 from opscale._version import __version__
 from opscale.errors import InputError
 from opscale.estimation.results import Result
+from opscale.persistence import v1
 from opscale.persistence.atomic import publish
 from opscale.persistence.codec import decode, encode
 from opscale.persistence.stored_classes import CLASSES
 
-FORMAT, VERSION = "opscale-fit", 1
+FORMAT, VERSION = "opscale-fit", 2
 
 
 def fit_as_json(fit: Any) -> bytes:
@@ -66,13 +67,14 @@ def load_fit(path: str | os.PathLike[str]) -> Any:
         raise InputError(f"{path} is not JSON ({error}). Give a file from save_fit.") from error
     if not isinstance(document, dict) or document.get("format") != FORMAT:
         raise InputError(f"{path} is not a saved fit. Give a file from save_fit, such as fit.json.")
-    if document.get("version") != VERSION:
+    if document.get("version") not in (1, VERSION):
         raise InputError(
             f"{path} has format version {document.get('version')!r}, and this opscale reads "
-            f"version {VERSION}. Upgrade opscale."
+            f"versions 1 and {VERSION}. Upgrade opscale."
         )
     try:
-        fit = decode(document["fit"], CLASSES)
+        stored = v1.upgrade(document["fit"]) if document["version"] == 1 else document["fit"]
+        fit = decode(stored, CLASSES)
     except (KeyError, TypeError, ValueError, AttributeError, RecursionError) as error:
         raise InputError(f"{path} is damaged ({error!r}). Save the fit again.") from error
     if not isinstance(fit, Result):

@@ -9,7 +9,6 @@ from opscale.regimes.prior import Prior
 from opscale.scaling.frequency.model import FrequencyScaling, FrequencyScalingFit
 from opscale.scaling.from_coefficients import GivenDesign
 from opscale.scaling.gamlss.family_selection import FamilyChoice
-from opscale.scaling.gamlss.given import GivenGAMLSSFit
 from opscale.scaling.gamlss.model import GAMLSS, GAMLSSFit
 from opscale.scaling.gamlss.stepwise import Stepwise
 from opscale.scaling.inference.bootstrap import Bootstrap
@@ -18,7 +17,6 @@ from opscale.scaling.location_scale.model import LocationScale, LocationScaleFit
 from opscale.scaling.location_scale.pooling import Pooling
 from opscale.scaling.power_law.exponent_test import NaTest
 from opscale.scaling.power_law.model import PowerLaw, PowerLawFit
-from opscale.scaling.power_law.published import PublishedFit
 from opscale.scaling.power_law.winsorize import Limit
 from opscale.scaling.quantile.model import QuantileScaling, QuantileScalingFit
 from opscale.scaling.rare_levels import MergedLevels
@@ -40,6 +38,11 @@ from opscale.severity.sample import Sample
 from opscale.severity.splice_fit import SpliceFit
 from opscale.severity.tail_index import TailDiagnostics
 
+
+def _method(name: str, model: type, fit: type) -> dict[str, type]:
+    return {name: model, f"{name}Fit": fit}
+
+
 CLASSES: dict[str, type] = {
     "estimation.Coefficients": Coefficients,
     "estimation.Design": Design,
@@ -53,29 +56,22 @@ CLASSES: dict[str, type] = {
     "scaling.FamilyChoice": FamilyChoice,
     "scaling.FrequencyFit": FrequencyScalingFit,
     "scaling.FrequencyScaling": FrequencyScaling,
-    "scaling.GAMLSS": GAMLSS,
-    "scaling.GAMLSSFit": GAMLSSFit,
     "scaling.GivenDesign": GivenDesign,
-    "scaling.GivenGAMLSSFit": GivenGAMLSSFit,
     "scaling.Limit": Limit,
-    "scaling.LocationScale": LocationScale,
-    "scaling.LocationScaleFit": LocationScaleFit,
     "scaling.MergedLevels": MergedLevels,
     "scaling.NaTest": NaTest,
     "scaling.Pooling": Pooling,
-    "scaling.PowerLaw": PowerLaw,
-    "scaling.PowerLawFit": PowerLawFit,
     "scaling.Profile": Profile,
-    "scaling.PublishedFit": PublishedFit,
-    "scaling.QuantileScaling": QuantileScaling,
-    "scaling.QuantileScalingFit": QuantileScalingFit,
     "scaling.Rival": Rival,
     "scaling.ScenarioPoints": ScenarioPoints,
     "scaling.Sensitivity": Sensitivity,
     "scaling.Stepwise": Stepwise,
-    "scaling.TruncatedRegression": TruncatedRegression,
-    "scaling.TruncatedRegressionFit": TruncatedRegressionFit,
     "scaling.UncertainLaw": UncertainLaw,
+    **_method("scaling.GAMLSS", GAMLSS, GAMLSSFit),
+    **_method("scaling.LocationScale", LocationScale, LocationScaleFit),
+    **_method("scaling.PowerLaw", PowerLaw, PowerLawFit),
+    **_method("scaling.QuantileScaling", QuantileScaling, QuantileScalingFit),
+    **_method("scaling.TruncatedRegression", TruncatedRegression, TruncatedRegressionFit),
     "selection.Excesses": Excesses,
     "selection.Heckman": Heckman,
     "selection.HeckmanFit": HeckmanFit,

@@ -1,28 +1,50 @@
 """The scaling models, behind one interface."""
 
 from opscale.scaling.base import ScalingFit
-from opscale.scaling.frequency.model import FrequencyScaling
-from opscale.scaling.gamlss.family_selection import choose_family
-from opscale.scaling.gamlss.model import GAMLSS
-from opscale.scaling.location_scale.model import LocationScale
+from opscale.scaling.distributional import DistributionalFit
+from opscale.scaling.frequency.model import FrequencyScaling, FrequencyScalingFit
+from opscale.scaling.gamlss.family_selection import FamilyChoice, choose_family
+from opscale.scaling.gamlss.model import GAMLSS, GAMLSSFit
+from opscale.scaling.gamlss.stepwise import Stepwise
+from opscale.scaling.inference.bootstrap import Bootstrap
+from opscale.scaling.inference.sensitivity import Sensitivity
+from opscale.scaling.location_scale.model import LocationScale, LocationScaleFit
+from opscale.scaling.location_scale.pooling import Pooling
 from opscale.scaling.model import ScalingModel
-from opscale.scaling.power_law.exponent_test import na_test
-from opscale.scaling.power_law.model import PowerLaw
-from opscale.scaling.quantile.model import QuantileScaling
-from opscale.scaling.rare_levels import merge_rare_levels
-from opscale.scaling.return_levels import proportional_frequency, scenario_points
+from opscale.scaling.power_law.exponent_test import NaTest, na_test
+from opscale.scaling.power_law.model import PowerLaw, PowerLawFit
+from opscale.scaling.quantile.model import QuantileScaling, QuantileScalingFit
+from opscale.scaling.rare_levels import MergedLevels, merge_rare_levels
+from opscale.scaling.return_levels import ScenarioPoints, proportional_frequency, scenario_points
 from opscale.scaling.tables import breakdown, describe, side_by_side
-from opscale.scaling.truncated.model import TruncatedRegression
+from opscale.scaling.truncated.model import TruncatedRegression, TruncatedRegressionFit
+from opscale.scaling.truncated.profile import Profile
 
 __all__ = [
     "GAMLSS",
+    "Bootstrap",
+    "DistributionalFit",
+    "FamilyChoice",
     "FrequencyScaling",
+    "FrequencyScalingFit",
+    "GAMLSSFit",
     "LocationScale",
+    "LocationScaleFit",
+    "MergedLevels",
+    "NaTest",
+    "Pooling",
     "PowerLaw",
+    "PowerLawFit",
+    "Profile",
     "QuantileScaling",
+    "QuantileScalingFit",
     "ScalingFit",
     "ScalingModel",
+    "ScenarioPoints",
+    "Sensitivity",
+    "Stepwise",
     "TruncatedRegression",
+    "TruncatedRegressionFit",
     "breakdown",
     "choose_family",
     "describe",

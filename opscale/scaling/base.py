@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Self
 
@@ -21,29 +21,55 @@ from opscale.scaling.inference.bootstrap import Bootstrap, bootstrap
 from opscale.scaling.inference.refit import Refitter
 from opscale.scaling.inference.sensitivity import Sensitivity, sensitivity
 from opscale.scaling.model import ScalingModel
-from opscale.scaling.target import Target, TargetLike, read_target
+from opscale.scaling.protocol import Fit, Matrices, NullSampler
+from opscale.scaling.target import Mix, Ranges, Target, TargetLike, ranges_of, read_target
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-Matrices = dict[str, Array]
 _MOVED = ("amount", "threshold", "weight")
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class ScalingFit(RegressionFit):
-    """A fitted scaling model.
+    """A fitted scaling model. A method gives `title`, `transform` and `residuals`.
 
     Attributes
     ----------
     model : ScalingModel
         The specification, which can be fitted again.
+    designs : dict
+        The design of each equation that has a formula, the main one first.
+    data, banks : pandas.DataFrame or None
+        The fitted losses and the bank table. Both are None if the coefficients were given, or the
+        fit was saved without data.
     """
 
     model: ScalingModel[Any]
-    _designs: dict[str, Design]
-    _losses: pd.DataFrame
-    _banks: pd.DataFrame | None
+    designs: dict[str, Design]
+    data: pd.DataFrame | None
+    banks: pd.DataFrame | None
+
+    @property
+    def bic(self) -> float:
+        """The Bayesian information criterion, or NaN if the coefficients were given."""
+        return np.nan if self._given else super().bic
+
+    @property
+    def covariates(self) -> list[str]:
+        """The columns that the formulas use."""
+        return list(dict.fromkeys(c for design in self.designs.values() for c in design.columns))
+
+    @property
+    def categories(self) -> dict[str, list[Any]]:
+        """The levels of each categorical covariate, the reference first."""
+        return {c: v for d in reversed(self.designs.values()) for c, v in d.categories.items()}
+
+    @property
+    def size_columns(self) -> list[str]:
+        """The covariates that enter through a log and have an `elasticity`."""
+        usable = self._positive_columns()
+        return [name for name in self._logged() if name in usable]
 
     def scale(
         self, losses: pd.DataFrame, target: TargetLike, banks: pd.DataFrame | None = None
@@ -74,7 +100,7 @@ class ScalingFit(RegressionFit):
         SizeEffectWarning
             If the size effect is negative or not distinguishable from zero.
         """
-        table = self._prepared(losses, banks)
+        table = self.prepare(losses, banks)
         where = self._target(target, table)
         self._warn_of_size_effects(where.columns)
         return self._scale(table, where)
@@ -121,7 +147,7 @@ class ScalingFit(RegressionFit):
         pandas.DataFrame
             Columns ``factor``, ``lower`` and ``upper``, with the index of ``losses``.
         """
-        logs = self._log_factors(losses, target, banks)
+        logs = self.log_factors_of(losses, target, banks)
         return self._interval(logs, level, "factor", losses.index)
 
     def bootstrap(
@@ -147,7 +173,7 @@ class ScalingFit(RegressionFit):
             With ``params``, ``bse``, ``conf_int()``, ``elasticity()``, ``factors()`` and
             ``quantiles()``.
         """
-        return bootstrap(self, replicates, seed, workers)
+        return bootstrap(self.refitter(), replicates, seed, workers)
 
     def sensitivity(
         self,
@@ -186,189 +212,303 @@ class ScalingFit(RegressionFit):
         Sensitivity
             With ``table``, ``summary()`` and ``plot()``.
         """
-        return sensitivity(self, target, levels, threshold, thresholds, largest, column, workers)
+        refitter = self.refitter()
+        return sensitivity(
+            refitter, target, levels, threshold, thresholds, largest, column, workers
+        )
 
     def plot(self) -> Figure:
         """The residuals against size, and their normal QQ plot."""
         from opscale.estimation.plotting import residual_plot
 
-        sizes = [name for name in self._sizes() if (self._losses[name] > 0).all()]
+        losses = self.require_data()
+        sizes = [name for name in self._logged() if (losses[name] > 0).all()]
         if sizes:
-            against, label = numbers(self._losses, sizes[0]), sizes[0]
+            against, label = numbers(losses, sizes[0]), sizes[0]
         else:
-            against = np.exp(self._log_typical(self._matrices(self._losses)))
+            against = np.exp(self._log_typical(self.design_matrices(losses)))
             label = "Typical loss under the model"
-        return residual_plot(self._residuals(), weights_of(self._losses), against, label, True)
+        return residual_plot(self.residuals().to_numpy(), weights_of(losses), against, label, True)
+
+    # What a method implements.
 
     @abstractmethod
-    def _move(
-        self, amounts: Array, source: Matrices, target: Matrices, table: pd.DataFrame
+    def transform(
+        self, amounts: Array, source: Matrices, target: Matrices, losses: pd.DataFrame
     ) -> Array:
-        """Where each amount goes when its covariates change from the source's to the target's."""
+        """Where each amount goes when its covariates change from the source's to the target's.
+
+        Parameters
+        ----------
+        amounts : numpy.ndarray
+            An amount for each row: the loss, or its threshold.
+        source, target : dict of numpy.ndarray
+            The rows' `design_matrices`, with their own covariates and with the target's.
+        losses : pandas.DataFrame
+            The rows, as `prepare` gave them.
+        """
 
     @abstractmethod
-    def _residuals(self) -> Array:
-        """The fitted losses' residuals, which are standard normal if the model holds."""
+    def residuals(self) -> pd.Series:
+        """The fitted losses' normalised residuals, which are standard normal if the model holds.
 
-    def _settled(self) -> ScalingModel[Any]:
-        """The model, with every automatic choice fixed as it was made for this fit."""
-        return self.model
+        Where the losses have weights, that is true of the weighted residuals.
+        """
 
-    def _refitter(self) -> Refitter:
-        return Refitter(self)
+    def reporting_weights(self, losses: pd.DataFrame) -> Array | None:
+        """The losses' weights after the correction for reporting bias, or None without one.
 
-    def _with_values(self, values: Array) -> Self:
-        """The same fit with other coefficients."""
+        Parameters
+        ----------
+        losses : pandas.DataFrame
+            A loss table. A scaled loss is weighted by its original amount.
+        """
+        return None
+
+    def refitter(self) -> Refitter:
+        """What refits the model on a resample, for the bootstrap and the sensitivity analysis."""
+        return Refitter(self, self._settled())
+
+    def null_sampler(self) -> NullSampler | None:
+        """The parametric bootstrap behind ``goodness_of_fit``, or None if there is none."""
+        return None
+
+    # What other packages build on. A function of a fit accepts any that `with_params` gives.
+
+    def require_data(self) -> pd.DataFrame:
+        """The fitted losses, or an error if the fit has none."""
+        if self.data is None:
+            origin = "built from given coefficients" if self._given else "saved with data=False"
+            raise InputError(
+                f"This fit was {origin}, so it has no losses to test or plot, and no data to "
+                "refit. Fit its model to losses first: fit.model.fit(losses)."
+            )
+        return self.data
+
+    def with_params(self, values: Array) -> Self:
+        """The same fit with other coefficients.
+
+        Parameters
+        ----------
+        values : numpy.ndarray
+            In the order of ``params``.
+        """
         return replace(self, _coefficients=replace(self._coefficients, values=values))
 
-    def _draws(self, count: int, rng: np.random.Generator) -> list[Self]:
-        """Fits whose coefficients are drawn from the estimates' sampling distribution."""
-        return [self._with_values(values) for values in self._coefficients.draws(count, rng)]
+    def prepare(self, losses: pd.DataFrame, banks: pd.DataFrame | None = None) -> pd.DataFrame:
+        """A checked loss table with every covariate on its rows.
 
-    def _interval(
-        self, logs: Callable[[Any], Array], level: float, name: str, index: pd.Index
-    ) -> pd.DataFrame:
-        """Positive figures with their intervals, from their logs as a function of a fit."""
-        centre = logs(self)
-        half = self._coefficients.half_width(lambda values: logs(self._with_values(values)), level)
-        table = pd.DataFrame({name: centre, "lower": centre - half, "upper": centre + half}, index)
-        with np.errstate(over="ignore"):
-            return np.exp(table)
+        Parameters
+        ----------
+        losses, banks : pandas.DataFrame
+            As in `scale`.
+        """
+        banks = self.banks if banks is None else check_banks(banks)
+        return with_covariates(check_losses(losses), banks, self.covariates)
 
-    def _log_factors(
+    def design_matrices(self, table: pd.DataFrame) -> Matrices:
+        """The design matrix of each equation.
+
+        Parameters
+        ----------
+        table : pandas.DataFrame
+            Rows that have every covariate.
+        """
+        return {name: design.matrix(table) for name, design in self.designs.items()}
+
+    def scaler(
+        self, losses: pd.DataFrame, target: TargetLike, banks: pd.DataFrame | None = None
+    ) -> Callable[[Any], pd.DataFrame]:
+        """`scale` as a function of a fit, with the input checked once.
+
+        Parameters
+        ----------
+        losses, target, banks
+            As in `scale`.
+        """
+        table = self.prepare(losses, banks)
+        where = self._target(target, table)
+
+        def scaled(fit: ScalingFit) -> pd.DataFrame:
+            return fit._scale(table, where)
+
+        return scaled
+
+    def log_factors_of(
         self, losses: pd.DataFrame, target: TargetLike, banks: pd.DataFrame | None
     ) -> Callable[[Any], Array]:
-        table = self._prepared(losses, banks)
-        source, moved = map(self._matrices, (table, self._target(target, table).applied_to(table)))
-        amounts = table["amount"].to_numpy()
-        return lambda fit: np.log(fit._move(amounts, source, moved, table) / amounts)
+        """The logs of `factors` as a function of a fit.
 
-    def _log_quantiles(
-        self, target: TargetLike, levels: Sequence[float], threshold: float, mix: Any
+        Parameters
+        ----------
+        losses, target, banks
+            As in `scale`.
+        """
+        table = self.prepare(losses, banks)
+        moved = self._target(target, table).applied_to(table)
+        here, there = self.design_matrices(table), self.design_matrices(moved)
+        amounts = table["amount"].to_numpy()
+        return lambda fit: np.log(fit.transform(amounts, here, there, table) / amounts)
+
+    def log_quantiles_of(
+        self, target: TargetLike, levels: Sequence[float], threshold: float, mix: Mix
     ) -> tuple[Callable[[Any], Array], pd.Index]:
+        """The logs of the target's quantiles as a function of a fit, and their levels.
+
+        Parameters
+        ----------
+        target, levels, threshold, mix
+            As in `DistributionalFit.quantiles`.
+        """
         raise InputError(
             f"{type(self.model).__name__} gives no distribution, so it has no quantiles. Use "
             "TruncatedRegression or GAMLSS."
         )
 
+    def elasticity_of(self, column: str | None) -> Callable[[Any], float]:
+        """The value of `elasticity` as a function of a fit.
+
+        Parameters
+        ----------
+        column : str or None
+            As in `elasticity`.
+        """
+        below, above, weights = self._nudged(self._size_column(column), in_logs=True)
+
+        def elasticity(fit: ScalingFit) -> float:
+            return float(weights @ (fit._log_typical(above) - fit._log_typical(below)))
+
+        return elasticity
+
+    @property
+    def _given(self) -> bool:
+        """Whether the coefficients were given rather than estimated."""
+        return self.nobs == 0
+
+    def _settled(self) -> ScalingModel[Any]:
+        """The model, with every automatic choice fixed as it was made for this fit."""
+        return self.model
+
+    def _by_loss(self, residuals: Array) -> pd.Series:
+        return pd.Series(residuals, self.require_data().index, name="residual")
+
+    def _interval(
+        self, logs: Callable[[Any], Array], level: float, name: str, index: pd.Index
+    ) -> pd.DataFrame:
+        return delta_interval(self, logs, level, name, index)
+
     def _log_typical(self, matrices: Matrices) -> Array:
         return self._predictor("location", matrices)
 
-    def _weights(self, scaled: pd.DataFrame) -> Array | None:
-        """The scaled losses' weights, if the model corrects for reporting."""
-        return None
-
     def _predictor(self, equation: str, matrices: Matrices) -> Array:
-        at = self._coefficients.positions(equation, self._designs[equation].terms)
+        at = self._coefficients.positions(equation, self.designs[equation].terms)
         return matrices[equation] @ self._coefficients.values[at]
 
-    def _matrices(self, table: pd.DataFrame) -> Matrices:
-        return {name: design.matrix(table) for name, design in self._designs.items()}
+    def _ranges(self) -> Ranges:
+        return {} if self.data is None else ranges_of(self.data, self.covariates)
 
-    def _columns(self) -> list[str]:
-        return list(dict.fromkeys(c for design in self._designs.values() for c in design.columns))
+    def _known_columns(self) -> list[str]:
+        return [c for table in (self.data, self.banks) if table is not None for c in table]
 
-    def _prepared(self, losses: pd.DataFrame, banks: pd.DataFrame | None) -> pd.DataFrame:
-        banks = self._banks if banks is None else check_banks(banks)
-        return with_covariates(check_losses(losses), banks, self._columns())
-
-    def _target(self, target: TargetLike, table: pd.DataFrame) -> Target:
-        known = [*table.columns, *([] if self._banks is None else self._banks.columns)]
-        where = read_target(target, self._designs.values(), known)
-        constant = self._constant_columns()
-        for name in (name for name in where.columns if name in constant):
-            if (where.values[name] != self._losses[name].iloc[0]).any():
+    def _target(self, target: TargetLike, columns: Iterable[str] = ()) -> Target:
+        where = read_target(target, self.designs.values(), [*columns, *self._known_columns()])
+        ranges = self._ranges()
+        for name in (name for name in where.columns if name in ranges):
+            low, high = ranges[name]
+            if low == high and (where.values[name] != low).any():
                 raise InputError(
                     f"Every fitted loss has the same {name}, so its effect is unknown and nothing "
                     "can be scaled by it. Fit the model to unscaled losses of several banks."
                 )
         self.repeat_warnings()
-        where.warn_if_outside(self._losses, self._designs.values())
+        where.warn_if_outside(ranges, self.designs.values())
         return where
 
     def _scale(self, table: pd.DataFrame, where: Target) -> pd.DataFrame:
         moved = where.applied_to(table)
-        source, target = self._matrices(table), self._matrices(moved)
+        source, target = self.design_matrices(table), self.design_matrices(moved)
         thresholds = thresholds_of(table)
         with np.errstate(over="ignore"):
-            amounts = self._move(table["amount"].to_numpy(), source, target, table)
-            floors = self._move(
+            amounts = self.transform(table["amount"].to_numpy(), source, target, table)
+            floors = self.transform(
                 np.where(thresholds > 0, thresholds, table["amount"]), source, target, table
             )
         scaled = with_new_amounts(moved, amounts, np.where(thresholds > 0, floors, 0.0))
-        weights = self._weights(scaled)
+        weights = self.reporting_weights(scaled)
         return scaled if weights is None else scaled.assign(weight=weights)
 
-    def _sizes(self) -> list[str]:
-        logged = {name for design in self._designs.values() for name in design.parsed.logged}
-        return [name for name in self._columns() if name in logged]
-
-    def _constant_columns(self) -> list[str]:
-        """The numeric covariates that do not vary among the fitted losses."""
-        numeric = self._losses[[c for c in self._columns() if c in self._losses]].select_dtypes(
-            "number"
-        )
-        return [name for name in numeric if numeric[name].min() == numeric[name].max()]
+    def _logged(self) -> list[str]:
+        logged = {name for design in self.designs.values() for name in design.parsed.logged}
+        return [name for name in self.covariates if name in logged]
 
     def _numeric_columns(self) -> list[str]:
-        categorical = {name for design in self._designs.values() for name in design.categories}
-        categorical.update(self._constant_columns())
+        """The numeric covariates that have an effect: those that vary among the fitted losses."""
+        if self._given:
+            return [name for name in self._logged() if self._given_slope(name) is not None]
+        categories = self.categories
         return [
-            name
-            for name in self._columns()
-            if name not in categorical and self._losses[name].dtype.kind in "fiu"
+            c for c, (low, high) in self._ranges().items() if low < high and c not in categories
         ]
 
-    def _has_size(self) -> bool:
-        """Whether `elasticity` has a column to take by default."""
-        sizes = self._sizes()[:1]
-        return any(c in self._numeric_columns() and self._losses[c].min() > 0 for c in sizes)
+    def _positive_columns(self) -> list[str]:
+        ranges = self._ranges()
+        return [name for name in self._numeric_columns() if self._given or ranges[name][0] > 0]
 
     def _size_column(self, column: str | None) -> str:
-        usable = [name for name in self._numeric_columns() if (self._losses[name] > 0).all()]
-        column = column or next(iter(self._sizes()), None)
-        if column is None or column not in usable:
+        usable = self._positive_columns()
+        column = column or next(iter(self._logged()), None)
+        if column is not None and column in usable:
+            return column
+        if self._given:
             raise InputError(
-                "An elasticity needs a positive, varying numeric column of the formula"
-                + (f", such as {listing(usable)}." if usable else ", and it has none.")
+                "From given coefficients, an elasticity needs a power law with a size that enters "
+                "only through its log, with no interaction. Read the coefficients in params."
             )
-        return column
+        raise InputError(
+            "An elasticity needs a positive, varying numeric column of the formula"
+            + (f", such as {listing(usable)}." if usable else ", and it has none.")
+        )
 
     def _nudged(self, column: str, in_logs: bool) -> tuple[Matrices, Matrices, Array]:
         """The fitted rows with a column a little lower and higher, and their weights per unit."""
-        values = self._losses[column].to_numpy(float)
+        losses = self.require_data()
+        values = losses[column].to_numpy(float)
         step = 1e-3 * (values if in_logs else values.std())
         # A spline cannot be evaluated outside the data.
         low, high = (np.clip(values + s, values.min(), values.max()) for s in (-step, step))
         width = np.log(high / low) if in_logs else high - low
         with collect(quiet=True):
-            below, above = (self._matrices(self._losses.assign(**{column: v})) for v in (low, high))
-        return below, above, weights_of(self._losses) / len(values) / np.where(width, width, np.inf)
+            below, above = (self.design_matrices(losses.assign(**{column: v})) for v in (low, high))
+        return below, above, weights_of(losses) / len(values) / np.where(width, width, np.inf)
 
-    def _effect_gradient(self, column: str, in_logs: bool) -> Array:
-        """The mean effect of a column on the log loss, as a combination of the coefficients."""
-        below, above, weights = self._nudged(column, in_logs)
+    def _slope(self, column: str, in_logs: bool) -> tuple[float, Array]:
+        """The mean effect of a column on the log loss, and its gradient in the coefficients."""
+        if (given := self._given_slope(column) if self._given else None) is not None:
+            return float(given @ self._coefficients.values), given
+        return self._mean_slope(*self._nudged(column, in_logs))
+
+    def _mean_slope(self, below: Matrices, above: Matrices, weights: Array) -> tuple[float, Array]:
         gradient = np.zeros(len(self._coefficients.values))
-        at = self._coefficients.positions("location", self._designs["location"].terms)
+        at = self._coefficients.positions("location", self.designs["location"].terms)
         gradient[at] = weights @ (above["location"] - below["location"])
-        return gradient
+        return float(gradient @ self._coefficients.values), gradient
 
-    def _elasticity_of(self, column: str | None) -> Callable[[Any], float]:
-        """The elasticity as a function of a fit that differs only in its coefficients."""
-        below, above, weights = self._nudged(self._size_column(column), in_logs=True)
-        return lambda fit: float(weights @ (fit._log_typical(above) - fit._log_typical(below)))
+    def _given_slope(self, column: str) -> Array | None:
+        """The gradient of a size's elasticity, if that is the same for every loss."""
+        return None
 
     def _effect(self, column: str, level: float, in_logs: bool) -> Estimate:
-        return self._linear(self._effect_gradient(column, in_logs), level)
+        return self._linear(self._slope(column, in_logs)[1], level)
 
     def _warn_of_size_effects(self, moved: list[str]) -> None:
-        main = next(iter(self._designs.values())).columns
+        main = next(iter(self.designs.values())).columns
         numeric = [c for c in self._numeric_columns() if c in moved and c in main and c != "year"]
-        sizes = [name for name in numeric if name in self._sizes()]
+        sizes = [name for name in numeric if name in self._logged()]
         for name in sizes or numeric:
-            effect = self._effect(name, 0.95, in_logs=bool(sizes) and self._losses[name].min() > 0)
+            effect = self._effect(name, 0.95, in_logs=name in self.size_columns)
             faults = ["negative"] if effect.value < 0 else []
-            faults += [] if effect.pvalue < 0.05 else ["not distinguishable from zero"]
+            if not (effect.pvalue < 0.05 or (self._given and np.isnan(effect.se))):
+                faults.append("not distinguishable from zero")
             if faults:
                 warn(
                     SizeEffectWarning(
@@ -379,13 +519,23 @@ class ScalingFit(RegressionFit):
                 )
 
     def _facts(self) -> dict[str, Any]:
-        facts = {f"Formula, {name}": design.formula for name, design in self._designs.items()}
-        for design in self._designs.values():
+        facts = {f"Formula, {name}": design.formula for name, design in self.designs.items()}
+        for design in self.designs.values():
             facts |= {f"Reference {name}": str(v[0]) for name, v in design.categories.items()}
-        thresholds = thresholds_of(self._losses)
-        if thresholds.any():
-            facts["Losses at their threshold"] = str((self._losses["amount"] == thresholds).sum())
+        if self.data is not None and (thresholds := thresholds_of(self.data)).any():
+            facts["Losses at their threshold"] = str((self.data["amount"] == thresholds).sum())
         return facts | super()._facts()
+
+
+def delta_interval(
+    fit: Fit, logs: Callable[[Any], Array], level: float, name: str, index: pd.Index
+) -> pd.DataFrame:
+    """Positive figures with delta-method intervals, from their logs as a function of a fit."""
+    centre = logs(fit)
+    half = fit.coefficients.half_width(lambda values: logs(fit.with_params(values)), level)
+    table = pd.DataFrame({name: centre, "lower": centre - half, "upper": centre + half}, index)
+    with np.errstate(over="ignore"):
+        return np.exp(table)
 
 
 def with_new_amounts(table: pd.DataFrame, amounts: Array, thresholds: Array) -> pd.DataFrame:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,31 +14,39 @@ from scipy import special
 from opscale._typing import Array
 from opscale.data.checks import check_number, numbers, require_columns, require_table
 from opscale.data.losses import logs, thresholds_of, weights_of, with_periods
-from opscale.errors import InputError, listing
-from opscale.scaling.base import Matrices, ScalingFit
-from opscale.scaling.target import TargetLike
+from opscale.errors import InputError, collect, listing
+from opscale.scaling.base import ScalingFit
+from opscale.scaling.inference.parametric_bootstrap import RowSampler
+from opscale.scaling.protocol import Matrices, NullSampler
+from opscale.scaling.target import Mix, Target, TargetLike
 from opscale.severity.distributions.base import Distribution
 from opscale.severity.distributions.parametric import Parametric
-from opscale.severity.family import Family
-
-Mix: TypeAlias = pd.DataFrame | Mapping[str, Mapping[Any, float]] | None
+from opscale.severity.family import Family, invert
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class DistributionalFit(ScalingFit):
-    """A scaling fit with a family whose parameters depend on the covariates."""
+    """A scaling fit that gives the distribution of a loss at any covariates.
+
+    A method gives `title`, `transform`, `log_recorded` and `mixture`.
+    """
+
+    @property
+    def lowest_threshold(self) -> float:
+        """The lowest threshold of the fitted losses."""
+        return float(thresholds_of(self.require_data()).min())
 
     def distribution(
         self, target: TargetLike, threshold: float = 0.0, mix: Mix = None
     ) -> Distribution:
-        """The law of a loss at the target, given that it is at or above a threshold.
+        """The distribution of a loss at the target, given that it is at or above a threshold.
 
         Parameters
         ----------
         target : mapping or pandas.DataFrame
             The target's covariates. Name a business line and event type for one cell.
         threshold : float, default 0
-            Below the fitted data's thresholds the law is an extrapolation of the family.
+            Below the fitted data's thresholds it is an extrapolation of the family.
         mix : pandas.DataFrame or mapping, optional
             How the target's losses above ``threshold`` divide among the covariates that
             ``target`` leaves open: a table with a row per loss, such as the internal losses,
@@ -50,7 +58,7 @@ class DistributionalFit(ScalingFit):
         -------
         Distribution
         """
-        return self._law_of(target, threshold, mix)(self)
+        return self.distribution_of(target, threshold, mix)(self)
 
     def quantiles(
         self,
@@ -80,16 +88,187 @@ class DistributionalFit(ScalingFit):
         pandas.DataFrame
             Columns ``quantile``, ``lower`` and ``upper``, indexed by level.
         """
-        logs, index = self._log_quantiles(target, levels, threshold, mix)
+        logs, index = self.log_quantiles_of(target, levels, threshold, mix)
         return self._interval(logs, level, "quantile", index)
 
-    def _log_quantiles(
-        self, target: TargetLike, levels: Sequence[float], threshold: float, mix: Any
+    # What a method implements.
+
+    @abstractmethod
+    def log_recorded(self, matrices: Matrices, thresholds: Array) -> Array:
+        """The log probability that a loss is at or above a threshold.
+
+        Parameters
+        ----------
+        matrices : dict of numpy.ndarray
+            Some rows' `design_matrices`.
+        thresholds : numpy.ndarray
+            An amount for each row, or 0.
+        """
+
+    @abstractmethod
+    def mixture(self, matrices: Matrices, threshold: float, shares: Array) -> Distribution:
+        """The mixture of some rows' distributions, each conditional on reaching a threshold.
+
+        Parameters
+        ----------
+        matrices : dict of numpy.ndarray
+            The rows' `design_matrices`.
+        threshold : float
+            An amount, or 0.
+        shares : numpy.ndarray
+            In proportion to the rows' shares of the losses above it.
+        """
+
+    def log_reported(self, matrices: Matrices, thresholds: Array) -> Array:
+        """The log probability that a loss is at or above a threshold and is reported.
+
+        Parameters
+        ----------
+        matrices, thresholds
+            As in `log_recorded`.
+        """
+        return self.log_recorded(matrices, thresholds)
+
+    def log_exceedance(self) -> Array:
+        """Each fitted loss's log survival probability, given that it is recorded."""
+        losses = self.require_data()
+        matrices, amounts = self.design_matrices(losses), losses["amount"].to_numpy()
+        recorded = self.log_reported(matrices, thresholds_of(losses))
+        return np.minimum(self.log_reported(matrices, amounts) - recorded, 0)
+
+    def amounts_at(self, logq: Array) -> Array:
+        """The inverse of `log_exceedance`, row by row.
+
+        Parameters
+        ----------
+        logq : numpy.ndarray
+            A log survival probability for each fitted row.
+        """
+        losses = self.require_data()
+        matrices, thresholds = self.design_matrices(losses), thresholds_of(losses)
+        recorded = self.log_reported(matrices, thresholds)
+
+        def logsf(y: Array, rows: Array) -> Array:
+            at = rows.ravel().astype(int)
+            part = {name: matrix[at] for name, matrix in matrices.items()}
+            return self.log_reported(part, np.exp(y.ravel())).reshape(y.shape)
+
+        y = invert(
+            logsf, logq + recorded, np.log(losses["amount"].to_numpy()), np.arange(len(logq))
+        )
+        return np.maximum(np.exp(y), thresholds)
+
+    def residuals(self) -> pd.Series:
+        """The normalised quantile residuals, which are standard normal if the model holds."""
+        # A loss at its threshold has probability 0; it is placed at half a rank.
+        logq = np.minimum(self.log_exceedance(), np.log1p(-0.5 / self.nobs))
+        return self._by_loss(-special.ndtri_exp(logq))
+
+    def null_sampler(self) -> NullSampler:
+        """The parametric bootstrap, in which each row draws an amount from its distribution."""
+        with collect(quiet=True):
+            return RowSampler(self, self.refitter())
+
+    # What other packages build on.
+
+    def distribution_of(
+        self, target: TargetLike, threshold: float, mix: Mix = None
+    ) -> Callable[[Any], Distribution]:
+        """`distribution` as a function of a fit that differs only in its coefficients.
+
+        Parameters
+        ----------
+        target, threshold, mix
+            As in `distribution`.
+        """
+        threshold = check_number("threshold", threshold, 0, closed=True)
+        _, matrices, shares = self._cells(target, threshold, mix)
+        # Many rows share a cell, so the cells are found once.
+        columns = pd.DataFrame(np.column_stack(list(matrices.values())))
+        cell = columns.groupby(list(columns), sort=True).ngroup().to_numpy()
+        first = np.unique(cell, return_index=True)[1]
+        distinct = {name: matrix[first] for name, matrix in matrices.items()}
+        return lambda fit: fit.mixture(distinct, threshold, np.bincount(cell, shares(fit)))
+
+    def log_quantiles_of(
+        self, target: TargetLike, levels: Sequence[float], threshold: float, mix: Mix
     ) -> tuple[Callable[[Any], Array], pd.Index]:
-        chances = np.array([check_number("A level", p, 0, 1) for p in np.ravel(levels).tolist()])
-        law = self._law_of(target, threshold, mix)
-        start = np.log(law(self).isf(1 - chances))
-        return lambda fit: _near(law(fit), 1 - chances, start), pd.Index(chances, name="level")
+        """The logs of `quantiles` as a function of a fit, and their levels.
+
+        Parameters
+        ----------
+        target, levels, threshold, mix
+            As in `quantiles`.
+        """
+        p = np.array([check_number("A level", p, 0, 1) for p in np.ravel(levels).tolist()])
+        distribution = self.distribution_of(target, threshold, mix)
+        start = np.log(distribution(self).isf(1 - p))
+        return lambda fit: _near(distribution(fit), 1 - p, start), pd.Index(p, name="level")
+
+    def default_mix(
+        self, target: TargetLike, threshold: float, columns: Sequence[str] = ()
+    ) -> tuple[pd.DataFrame, Array]:
+        """Rows of covariates at the target, and weights in proportion to its losses in each.
+
+        Parameters
+        ----------
+        target, threshold
+            As in `distribution`.
+        columns : sequence of str, optional
+            Columns of the fitted losses that the rows must have, though the model may not use them.
+        """
+        cells, _, shares = self._cells(target, threshold, None)
+        if set(columns) <= set(cells.columns):
+            return cells, shares(self)
+        cells = self._target(target).applied_to(self.require_data())
+        return cells, weights_of(cells)
+
+    def _cells(
+        self, target: TargetLike, threshold: float, mix: Mix
+    ) -> tuple[pd.DataFrame, Matrices, Callable[[Any], Array]]:
+        """Rows at the target, their matrices, and their shares as a function of a fit."""
+        where = self._target(target)
+        left_open = [name for name in self.covariates if name not in where.columns]
+        if mix is not None:
+            table = _mix_table(mix, left_open)
+            require_columns(table, left_open, "the mix", "Name it there or in the target.")
+            cells = where.applied_to(with_periods(table) if where.keys else table)
+            return cells, self.design_matrices(cells), lambda fit: weights_of(table)
+        if not left_open:
+            equal = np.ones(len(where.values))
+            return where.values, self.design_matrices(where.values), lambda fit: equal
+        if self._given:
+            raise InputError(
+                f"The target leaves {listing(left_open)} open, and given coefficients come with no "
+                "losses to take a mix from. Name them in the target, or give mix=."
+            )
+        return self._fitted_cells(where, threshold)
+
+    def _fitted_cells(
+        self, where: Target, threshold: float
+    ) -> tuple[pd.DataFrame, Matrices, Callable[[Any], Array]]:
+        losses = self.require_data()
+        cells = where.applied_to(losses)
+        there, here = self.design_matrices(cells), self.design_matrices(losses)
+
+        def shares(fit: DistributionalFit) -> Array:
+            # Each fitted loss stands for all those of its kind that went unrecorded.
+            ratio = fit.log_recorded(there, np.full(len(cells), threshold))
+            ratio = ratio - fit._log_recorded_at_source(losses, here)
+            weights = fit.reporting_weights(losses)
+            weights = weights_of(losses) if weights is None else weights
+            return weights * np.exp(ratio - ratio.max())
+
+        return cells, there, shares
+
+    def _log_recorded_at_source(self, losses: pd.DataFrame, matrices: Matrices) -> Array:
+        """`log_recorded` of fitted losses at their own banks, whose effects a method may add."""
+        return self.log_recorded(matrices, thresholds_of(losses))
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class FamilyFit(DistributionalFit):
+    """A fit with one severity family, whose parameters are the equations' linear predictors."""
 
     @property
     @abstractmethod
@@ -97,77 +276,21 @@ class DistributionalFit(ScalingFit):
 
     def _eta(self, matrices: Matrices, thresholds: Array) -> list[Array]:
         """The family's parameters on each row."""
-        return [self._predictor(name, matrices) for name in self._designs]
+        return [self._predictor(name, matrices) for name in self.designs]
 
-    def _law(self, matrices: Matrices, threshold: float, shares: Array) -> Distribution:
+    def mixture(self, matrices: Matrices, threshold: float, shares: Array) -> Distribution:
         eta = self._eta(matrices, np.full(len(shares), threshold))
         return Parametric(self._family, eta, threshold, shares)
 
-    def _log_recorded(self, matrices: Matrices, thresholds: Array) -> Array:
-        """The log chance that a loss is at or above its threshold."""
+    def log_recorded(self, matrices: Matrices, thresholds: Array) -> Array:
         return self._family.above(logs(thresholds), *self._eta(matrices, thresholds))
 
-    def _log_reported(self, matrices: Matrices, thresholds: Array) -> Array:
-        """The log chance that a loss is at or above its threshold and is reported."""
-        return self._log_recorded(matrices, thresholds)
-
-    def _law_of(
-        self, target: TargetLike, threshold: float, mix: Mix
-    ) -> Callable[[Any], Distribution]:
-        """`distribution` as a function of a fit that differs only in its coefficients."""
-        threshold = check_number("threshold", threshold, 0, closed=True)
-        _, matrices, shares = self._mixture(target, threshold, mix)
-        # Many rows share a cell, so the cells are found once.
-        columns = pd.DataFrame(np.hstack(list(matrices.values())))
-        cell = columns.groupby(list(columns), sort=True).ngroup().to_numpy()
-        first = np.unique(cell, return_index=True)[1]
-        distinct = {name: matrix[first] for name, matrix in matrices.items()}
-        return lambda fit: fit._law(distinct, threshold, np.bincount(cell, shares(fit)))
-
-    def _cells(self, target: TargetLike, threshold: float, mix: Mix) -> tuple[pd.DataFrame, Array]:
-        """Rows of covariates at the target, and their shares of its losses above a threshold."""
-        cells, _, shares = self._mixture(target, threshold, mix)
-        return cells, shares(self)
-
-    def _mixture(
-        self, target: TargetLike, threshold: float, mix: Mix
-    ) -> tuple[pd.DataFrame, Matrices, Callable[[Any], Array]]:
-        where = self._target(target, self._losses)
-        left_open = [name for name in self._columns() if name not in where.columns]
-        if mix is not None:
-            table = _mix_table(mix, left_open)
-            require_columns(table, left_open, "the mix", "Name it there or in the target.")
-            cells = where.applied_to(with_periods(table) if where.keys else table)
-            return cells, self._matrices(cells), lambda fit: weights_of(table)
-        if not left_open:
-            return (
-                where.values,
-                self._matrices(where.values),
-                lambda fit: np.ones(len(where.values)),
-            )
-        cells = where.applied_to(self._losses)
-        there, here = self._matrices(cells), self._matrices(self._losses)
-
-        def shares(fit: DistributionalFit) -> Array:
-            # Each fitted loss stands for all those of its kind that went unrecorded.
-            ratio = fit._log_recorded(there, np.full(len(cells), threshold))
-            ratio = ratio - fit._log_recorded(here, thresholds_of(self._losses))
-            weights = fit._weights(self._losses)
-            weights = weights_of(self._losses) if weights is None else weights
-            return weights * np.exp(ratio - ratio.max())
-
-        return cells, there, shares
-
-    def _log_exceedance(self) -> Array:
-        """The log chance of a larger loss than each fitted one, given that it is recorded."""
-        thresholds = thresholds_of(self._losses)
-        eta = self._eta(self._matrices(self._losses), thresholds)
-        y = np.log(self._losses["amount"].to_numpy())
-        return self._family.logsf(y, *eta) - self._family.above(logs(thresholds), *eta)
-
-    def _residuals(self) -> Array:
-        # A loss at its threshold has probability 0; it is placed at half a rank.
-        return -special.ndtri_exp(np.minimum(self._log_exceedance(), np.log1p(-0.5 / self.nobs)))
+    def amounts_at(self, logq: Array) -> Array:
+        losses = self.require_data()
+        thresholds = thresholds_of(losses)
+        eta = self._eta(self.design_matrices(losses), thresholds)
+        y = self._family.quantile(logq + self._family.above(logs(thresholds), *eta), *eta)
+        return np.maximum(np.exp(np.minimum(y, 700)), thresholds)  # short of overflow
 
 
 def _near(law: Distribution, chances: Array, start: Array) -> Array:

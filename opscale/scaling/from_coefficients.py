@@ -13,9 +13,10 @@ import pandas as pd
 from opscale._typing import Array
 from opscale.data.basel import CATEGORIES, standard_names
 from opscale.data.checks import check_number
-from opscale.errors import InputError, did_you_mean, listing
+from opscale.errors import InputError, check_choice, did_you_mean, listing
 from opscale.estimation.design import Design
 from opscale.estimation.formula import parse
+from opscale.estimation.results import Coefficients
 
 # A factor of a term, with its level if it is categorical.
 Factor = tuple[str, Any]
@@ -41,6 +42,21 @@ class GivenDesign(Design):
             column: [level for level in levels if (column, level) not in named]
             for column, levels in self.categories.items()
         }
+
+    def size_gradient(self, column: str) -> Array | None:
+        """The terms' slopes in a log size, if they are the same for every loss."""
+        terms, factors = self.terms, self.factors
+        gradient, sizes = np.zeros(len(terms)), pd.DataFrame({column: np.exp([1.0, 9, 25])})
+        for i, term in enumerate(terms):
+            columns = [name for factor, _ in factors[term] for name in parse(factor).columns]
+            if column in columns:
+                if set(columns) != {column} or column not in self.parsed.logged:
+                    return None
+                slopes = np.diff(Design(f"0 + {term}", {}).evaluate(sizes)[0][:, 0]) / [8, 16]
+                if not np.isclose(*slopes):
+                    return None
+                gradient[i] = slopes[1]
+        return gradient if gradient.any() else None
 
     def evaluate(self, frame: pd.DataFrame) -> tuple[Array, list[str], Any]:
         """The terms on any table, and their names."""
@@ -117,6 +133,45 @@ def given_errors(errors: Mapping[str, Any] | pd.Series | None, terms: Sequence[s
             )
         check_number(f"The standard error of {name!r}", value, 0)
     return np.array([found.get(term, np.nan) for term in terms])
+
+
+def given_equations(
+    coefficients: Mapping[str, Mapping[str, Any]],
+    errors: Mapping[str, Mapping[str, Any]] | None,
+    reference: Mapping[str, Any] | None,
+) -> tuple[dict[str, Design], Coefficients]:
+    """The designs and coefficients of several equations that were estimated together."""
+    if not all(isinstance(option, Mapping | None) for option in (errors, reference)):
+        raise InputError('errors and reference are mappings, as in errors={"scale": {...}}.')
+    for equation in errors or {}:
+        check_choice("An equation in errors", equation, coefficients)
+    # A level that has a coefficient in one equation is known to the other, with none.
+    levels: dict[str, list[Any]] = {}
+    for table in coefficients.values():
+        for column, known in given_design(table, reference)[0].categories.items():
+            levels.setdefault(column, []).extend(known)
+    for column in (column for column in reference or {} if column not in levels):
+        raise InputError(
+            f"reference names {column!r}, which has no level among the coefficients."
+            f"{did_you_mean(column, levels)}"
+        )
+    built = {name: given_design(table, levels) for name, table in coefficients.items()}
+    designs: dict[str, Design] = {name: design for name, (design, _) in built.items()}
+    terms = {name: design.terms for name, design in designs.items()}
+    se = np.hstack([given_errors((errors or {}).get(name), terms[name]) for name in terms])
+    # Printed errors say nothing of the covariances, which are far from zero.
+    covariance = np.where(np.eye(len(se), dtype=bool), se**2, np.nan)
+    return designs, Coefficients.of(terms, [values for _, values in built.values()], covariance)
+
+
+def location_terms(table: Any) -> Any:
+    """The terms of a table that enter the scaling factor."""
+    if isinstance(table, pd.Series) and table.index.nlevels == 2 and "location" in table:
+        table = table["location"]
+    if not isinstance(table, Mapping | pd.Series):
+        return table
+    mills = re.compile(r"inverse[ _]mills([ _]ratio)?", re.IGNORECASE)
+    return {term: value for term, value in table.items() if not mills.fullmatch(str(term))}
 
 
 def _entries(table: Mapping[str, Any] | pd.Series) -> Iterator[tuple[list[Factor], float]]:

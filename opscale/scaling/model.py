@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Generic, TypeVar
+from typing import Generic, TypeVar
 
 import pandas as pd
 
@@ -12,39 +12,45 @@ from opscale.data.banks import check_banks, with_covariates
 from opscale.data.losses import check_losses
 from opscale.errors import InputError, collect
 from opscale.estimation.covariance import warn_of_thin_levels
-from opscale.estimation.design import Design, build_design, check_references
+from opscale.estimation.design import build_design, check_references
 from opscale.estimation.formula import parse
 from opscale.estimation.model import Model
+from opscale.scaling.protocol import Fit, Sample
 
-if TYPE_CHECKING:
-    from opscale.scaling.base import Matrices, ScalingFit
-
-Fit = TypeVar("Fit", bound="ScalingFit")
-
-
-@dataclass(frozen=True)
-class Sample:
-    """The losses that a model is fitted to, with a design for each of its equations."""
-
-    table: pd.DataFrame
-    banks: pd.DataFrame | None
-    designs: dict[str, Design]
-    matrices: Matrices
+FitT = TypeVar("FitT", bound=Fit)
 
 
 @dataclass(frozen=True, kw_only=True)
-class ScalingModel(Model, ABC, Generic[Fit]):
-    """A model of how losses depend on covariates. A subclass gives its formulas and `_fit`."""
+class ScalingModel(Model, ABC, Generic[FitT]):
+    """A model of how losses depend on covariates. A method gives `formulas` and `estimate`."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        for formula in self._formulas().values():
+        for formula in self.formulas().values():
             if "amount" in parse(formula).columns:
                 raise InputError(
                     f"The formula {formula!r} explains the amount by itself. Remove it."
                 )
 
-    def fit(self, losses: pd.DataFrame, banks: pd.DataFrame | None = None) -> Fit:
+    @property
+    def needs_internal(self) -> bool:
+        """Whether the model scales to the internal losses in place of a target."""
+        return False
+
+    @property
+    def needs_panel(self) -> bool:
+        """Whether the model counts the rows of a bank table that have no loss.
+
+        The bank table then leaves out banks whose losses are withheld, and is resampled too.
+        """
+        return False
+
+    @property
+    def covariates(self) -> list[str]:
+        """The columns that the model reads from the losses or the bank table."""
+        return list(dict.fromkeys(c for f in self.formulas().values() for c in parse(f).columns))
+
+    def fit(self, losses: pd.DataFrame, banks: pd.DataFrame | None = None) -> FitT:
         """Fit the model.
 
         Parameters
@@ -61,15 +67,15 @@ class ScalingModel(Model, ABC, Generic[Fit]):
         """
         with collect() as caught:
             banks = None if banks is None else check_banks(banks)
-            fit = self._fit(self._sample(check_losses(losses), banks))
+            fit = self.estimate(self._sample(check_losses(losses), banks))
             if fit.cov_type != "classical":
-                warn_of_thin_levels(fit._losses, fit._designs.values())
+                warn_of_thin_levels(fit.require_data(), fit.designs.values())
         return replace(fit, warnings=tuple(caught))
 
     def _sample(self, table: pd.DataFrame, banks: pd.DataFrame | None) -> Sample:
-        table = with_covariates(table, banks, self._columns())
+        table = with_covariates(table, banks, self.covariates)
         built = {
-            name: build_design(f, table, self.reference) for name, f in self._formulas().items()
+            name: build_design(f, table, self.reference) for name, f in self.formulas().items()
         }
         designs = {name: design for name, (design, _) in built.items()}
         check_references(designs.values(), self.reference)
@@ -83,12 +89,16 @@ class ScalingModel(Model, ABC, Generic[Fit]):
             raise InputError("Every loss has the same amount. Check which column is the amount.")
         return Sample(table, banks, designs, {name: matrix for name, (_, matrix) in built.items()})
 
-    def _columns(self) -> list[str]:
-        return list(dict.fromkeys(c for f in self._formulas().values() for c in parse(f).columns))
-
     @abstractmethod
-    def _formulas(self) -> dict[str, str]:
+    def formulas(self) -> dict[str, str]:
         """The formula of each equation, the main one first."""
 
     @abstractmethod
-    def _fit(self, sample: Sample) -> Fit: ...
+    def estimate(self, sample: Sample) -> FitT:
+        """Estimate the coefficients. `fit` calls this once the data is checked.
+
+        Parameters
+        ----------
+        sample : Sample
+            The loss ``table``, the ``banks``, and the ``designs`` and ``matrices`` of `formulas`.
+        """

@@ -23,10 +23,10 @@ from opscale.errors import (
 )
 from opscale.estimation.results import Coefficients, Result, critical_value
 from opscale.estimation.summary import Summary, money, summarise
-from opscale.scaling.distributional import DistributionalFit, Mix
+from opscale.scaling.distributional import DistributionalFit
 from opscale.scaling.gamlss.model import GAMLSS, GAMLSSFit
 from opscale.scaling.inference.bootstrap import Bootstrap
-from opscale.scaling.target import TargetLike
+from opscale.scaling.target import Mix, TargetLike
 from opscale.severity.distributions.base import Distribution
 from opscale.severity.results import SeverityFit
 
@@ -122,21 +122,21 @@ def uncertain_law(
                 "and leave out threshold, mix and bootstrap."
             )
         return _single_law(fit, level)
-    if isinstance(fit, GAMLSSFit):
-        threshold = threshold or fit._lowest
-    elif threshold is None:
-        threshold = float(thresholds_of(fit._losses).min())
+    if threshold is None or (isinstance(fit, GAMLSSFit) and not threshold):
+        threshold = fit.lowest_threshold
     fit.repeat_warnings()
-    law_of = fit._law_of({} if target is None else target, threshold, mix)
-    largest = fit._losses["amount"].max() if fit.nobs else np.inf
+    law_of = fit.distribution_of({} if target is None else target, threshold, mix)
+    largest = np.inf if fit.data is None else fit.data["amount"].max()
     known = UncertainLaw(law_of(fit), threshold, level, largest)
     if bootstrap is not None:
-        if not isinstance(bootstrap, Bootstrap) or not bootstrap._fit.params.equals(fit.params):
+        if not isinstance(bootstrap, Bootstrap) or not np.array_equal(
+            bootstrap.fit.coefficients.values, fit.coefficients.values
+        ):
             raise InputError("bootstrap must be the result of this fit's bootstrap().")
         for doubt in bootstrap.warnings:
             warn(doubt)
         return replace(known, draws=tuple(map(law_of, bootstrap.fits)))
-    return _by_delta_method(known, fit._coefficients, lambda x: law_of(fit._with_values(x)))
+    return _by_delta_method(known, fit.coefficients, lambda x: law_of(fit.with_params(x)))
 
 
 def _require_distribution(fit: Any) -> None:
@@ -155,9 +155,7 @@ def _single_law(fit: Any, level: float) -> UncertainLaw:
         return _without_interval(known)
     if np.isinf(law.mean()):
         warn(TailWarning("The fitted mean is infinite, so the points grow very fast."))
-    terms = {"severity": list(fit.params.index)}
-    estimates = Coefficients.of(terms, [fit._eta], fit._covariance, fit._df)
-    return _by_delta_method(known, estimates, lambda x: replace(fit, _eta=x).distribution)
+    return _by_delta_method(known, fit.unconstrained, lambda x: replace(fit, _eta=x).distribution)
 
 
 def _by_delta_method(
@@ -306,9 +304,13 @@ class ScenarioPoints(Result):
         return self.frequency * (1 - self.share_below)
 
     def _chances(self, years: Array) -> Array:
-        """The chance that a loss above the threshold exceeds each point, or NaN for no point."""
-        chances = 1 / (np.asarray(years, dtype=float) * self._rate)
-        return np.where(chances <= 1 + 1e-12, np.minimum(chances, 1), np.nan)
+        return _exceedance(years, self._rate)
+
+
+def _exceedance(years: Array, rate: float) -> Array:
+    """The probability that a loss above the threshold exceeds each point, or NaN for no point."""
+    probabilities = 1 / (np.asarray(years, dtype=float) * rate)
+    return np.where(probabilities <= 1 + 1e-12, np.minimum(probabilities, 1), np.nan)
 
 
 def proportional_frequency(
@@ -402,7 +404,8 @@ def scenario_points(
             _law=law,
             _internal=own,
         )
-        table, chances = points.table, points._chances(periods)
+        rate = frequency * (1 - share_below)
+        table, chances = points.table, _exceedance(periods, rate)
         overall = 1 - 1 / (periods.to_numpy(float) * frequency)
         table["probability"], table["adjusted"] = (
             np.where(overall < 0, np.nan, overall),
@@ -416,7 +419,7 @@ def scenario_points(
             warn(
                 IdentificationWarning(
                     f"There is no value for {missing} years: a loss of {money(law.threshold)} or "
-                    f"more comes only once in {1 / points._rate:.3g} years, so such a point lies "
+                    f"more comes only once in {1 / rate:.3g} years, so such a point lies "
                     "below the threshold. Use data with a lower threshold for it."
                 )
             )

@@ -23,6 +23,8 @@ from opscale.estimation.design import Design
 from opscale.estimation.summary import money
 
 TargetLike: TypeAlias = Mapping[str, Any] | pd.Series | pd.DataFrame
+Mix: TypeAlias = pd.DataFrame | Mapping[str, Mapping[Any, float]] | None
+Ranges: TypeAlias = dict[str, tuple[float, float]]
 
 
 @dataclass(frozen=True)
@@ -56,13 +58,13 @@ class Target:
             moved[name] = self.values[name].to_numpy()[rows]
         return moved
 
-    def warn_if_outside(self, fitted: pd.DataFrame, designs: Iterable[Design]) -> None:
+    def warn_if_outside(self, ranges: Ranges, designs: Iterable[Design]) -> None:
         """Warn of each numeric covariate that lies beyond the fitted data."""
         categorical = {name for design in designs for name in design.categories}
         for name in self.columns:
-            if name in categorical or name not in fitted or fitted[name].dtype.kind not in "fiu":
+            if name in categorical or name not in ranges:
                 continue
-            low, high = fitted[name].min(), fitted[name].max()
+            low, high = ranges[name]
             outside = self.values[name][~self.values[name].between(low, high)]
             if len(outside):
                 show = money if high >= 1e4 else "{:g}".format
@@ -73,6 +75,12 @@ class Target:
                         "Check the unit, and add banks like the target if you can."
                     )
                 )
+
+
+def ranges_of(table: pd.DataFrame, columns: Iterable[str]) -> Ranges:
+    """The lowest and highest value of each of these columns that is numeric."""
+    numeric = [name for name in columns if name in table and table[name].dtype.kind in "fiu"]
+    return {name: (float(table[name].min()), float(table[name].max())) for name in numeric}
 
 
 def read_target(target: TargetLike, designs: Collection[Design], known: Collection[str]) -> Target:

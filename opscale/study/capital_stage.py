@@ -11,11 +11,10 @@ from opscale.capital import calculate, compare_sources
 from opscale.data.basel import CATEGORIES
 from opscale.errors import InputError, collect
 from opscale.estimation.formula import parse
-from opscale.scaling import FrequencyScaling, TruncatedRegression
 from opscale.scaling.distributional import DistributionalFit
 from opscale.study.config import Study
 from opscale.study.inputs import Inputs
-from opscale.study.registry import Defaults, needs_internal
+from opscale.study.registry import FREQUENCY_MODEL, Defaults, entry_of
 
 _OURS = {"enabled", "frequency_formula", "frequency_family"}
 _OF_SEVERITY = ("severity", "tail", "tail_threshold", "sparse", "replicates")
@@ -25,7 +24,7 @@ def capital(
     study: Study, inputs: Inputs, fit: Any, scaled: pd.DataFrame, defaults: Defaults
 ) -> dict[str, Any]:
     """The comparison of sources, that of severities, and the frequency model if one was needed."""
-    wanted, counts = study.capital, None
+    wanted, counts, model_tail = study.capital, None, entry_of(study.methods[0]).model_tail
     options = wanted.model_dump(exclude_none=True, exclude=_OURS)
     options["seed"] = study.run.seed
     if "window" in options:
@@ -33,16 +32,18 @@ def capital(
     if wanted.frequency == "scaled" or (wanted.frequency is None and inputs.internal is None):
         counts = _count_model(study, inputs, defaults)
         options |= _scaled_frequency(counts, inputs, fit, options)
+        if model_tail:
+            options.setdefault("severity", "model")
     elif wanted.frequency_formula or wanted.frequency_family:
         raise InputError('frequency_formula and frequency_family need frequency = "scaled".')
-    target, banks = (None, None) if needs_internal(fit.model) else (inputs.latest, inputs.banks)
+    target, banks = (None, None) if fit.model.needs_internal else (inputs.latest, inputs.banks)
     if target and len(inputs.target) > 1:
         scaled = fit.scale(inputs.external, target)
     sources = compare_sources(inputs.internal, inputs.external, fit, target, banks=banks, **options)
     rows = {options.get("severity", "pooled"): (sources.results["scaled"].capital, "the headline")}
     shared = {key: value for key, value in options.items() if key not in _OF_SEVERITY}
     others: dict[str, dict[str, Any]] = {"pooled": {}, "splice": {}}
-    others |= {"model": {"fit": fit, "target": target}} if _default(fit) else {}
+    others |= {"model": {"fit": fit, "target": target}} if model_tail else {}
     for name in (name for name in others if name not in rows):
         rows[name] = _other(inputs.internal, scaled, shared | others[name] | {"severity": name})
     severities = pd.DataFrame.from_dict(rows, orient="index", columns=["capital", "note"])
@@ -51,11 +52,6 @@ def capital(
         "severities": severities.rename_axis("severity"),
         "frequency": counts,
     }
-
-
-def _default(fit: Any) -> bool:
-    """Whether the fit's own law can be trusted far into the tail. A GAMLSS's often has no mean."""
-    return isinstance(fit.model, TruncatedRegression)
 
 
 def _other(internal: Any, scaled: pd.DataFrame, options: dict[str, Any]) -> tuple[float, str]:
@@ -74,7 +70,7 @@ def _count_model(study: Study, inputs: Inputs, defaults: Defaults) -> Any:
             "(--banks), or a number of losses a year (capital.frequency in the study file)."
         )
     formula = study.capital.frequency_formula or defaults.size_formula
-    model = FrequencyScaling(formula, study.capital.frequency_family or "poisson")
+    model = FREQUENCY_MODEL(formula, study.capital.frequency_family or "poisson")
     return model.fit(inputs.external, inputs.peers())
 
 
@@ -82,11 +78,11 @@ def _scaled_frequency(
     counts: Any, inputs: Inputs, fit: Any, given: dict[str, Any]
 ) -> dict[str, Any]:
     severity = fit if isinstance(fit, DistributionalFit) else None
-    used = {*parse(counts.model.formula).columns, *(severity._columns() if severity else ())}
+    used = {*parse(counts.model.formula).columns, *(severity.covariates if severity else ())}
     target = {name: value for name, value in inputs.latest.items() if name in used}
     by = given.get("by", [name for name in CATEGORIES if name in inputs.external])
     threshold = given.get("threshold", counts.threshold)
     rates = counts.frequency(target, threshold, by=by, severity=severity)
     options = {"frequency": rates, "threshold": threshold}
     options |= {} if isinstance(rates, pd.Series) else {"by": []}
-    return options | ({"severity": "model"} if _default(fit) and "severity" not in given else {})
+    return options

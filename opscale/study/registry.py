@@ -38,51 +38,69 @@ class Defaults:
         return cls(" + ".join(terms) or "1", " + ".join(sizes) or "1", next(iter(numeric), None))
 
 
-# Each method's class, and the options that make it that method.
-METHODS: dict[str, tuple[Any, Callable[[Defaults], dict[str, Any]]]] = {
-    "truncated": (scaling.TruncatedRegression, lambda d: {}),
-    "power-law": (scaling.PowerLaw, lambda d: {}),
-    "shih": (scaling.PowerLaw, lambda d: {"shih": d.size or "assets"}),
-    "random-effects": (scaling.PowerLaw, lambda d: {"effects": "random"}),
-    "heckman": (scaling.PowerLaw, lambda d: {"selection": d.size_formula}),
-    "regimes": (scaling.PowerLaw, lambda d: {"regimes": True}),
-    "gamlss": (scaling.GAMLSS, lambda d: {}),
-    "quantile": (scaling.QuantileScaling, lambda d: {}),
-    "location-scale": (scaling.LocationScale, lambda d: {"family": "lognormal"}),
+@dataclass(frozen=True)
+class Entry:
+    """A method's model, the options that make it that method, and what a study does with it.
+
+    ``sensitivity`` is the default of that stage. With ``profile``, the fit's ``profile(size)`` is
+    reported. ``model_tail`` says that capital may rely on the fit's own distribution far into the
+    tail, which a GAMLSS's, often without a mean, does not allow.
+    """
+
+    model: type[scaling.ScalingModel[Any]]
+    options: Callable[[Defaults], dict[str, Any]] = lambda _: {}
+    sensitivity: bool = False
+    profile: bool = False
+    model_tail: bool = False
+
+
+METHODS: dict[str, Entry] = {
+    "truncated": Entry(
+        scaling.TruncatedRegression, sensitivity=True, profile=True, model_tail=True
+    ),
+    "power-law": Entry(scaling.PowerLaw),
+    "shih": Entry(scaling.PowerLaw, lambda d: {"shih": d.size or "assets"}),
+    "random-effects": Entry(scaling.PowerLaw, lambda d: {"effects": "random"}),
+    "heckman": Entry(scaling.PowerLaw, lambda d: {"selection": d.size_formula}),
+    "regimes": Entry(scaling.PowerLaw, lambda d: {"regimes": True}),
+    "gamlss": Entry(scaling.GAMLSS),
+    "quantile": Entry(scaling.QuantileScaling),
+    "location-scale": Entry(scaling.LocationScale),
 }
+FREQUENCY_MODEL = scaling.FrequencyScaling
 
 
 def standard_name(name: str) -> str:
     """A method's name in ``METHODS``, from that name or its class's, in any spelling."""
-    keys = {kind.__name__.lower(): key for key, (kind, _) in reversed(METHODS.items())}
+    keys = {entry.model.__name__.lower(): key for key, entry in reversed(METHODS.items())}
     keys |= {key.replace("-", ""): key for key in METHODS} | {"pooled": "power-law"}
     name = keys.get(name.lower().replace("-", "").replace("_", ""), name)
     check_choice("The method", name, METHODS)
     return name
 
 
-def needs_internal(model: Any) -> bool:
-    """Whether a model scales to the internal losses in place of a target."""
-    return isinstance(model, scaling.LocationScale)
+def entry_of(method: Method) -> Entry:
+    """The line of ``METHODS`` for a study's method."""
+    return METHODS[standard_name(method.name)]
 
 
 def build(method: Method, defaults: Defaults, losses: pd.DataFrame, banks: Any) -> Any:
     """The model that a study's method describes."""
     name = standard_name(method.name)
-    kind, own = METHODS[name]
+    kind: Any = METHODS[name].model
     known = [f.name for f in dataclasses.fields(kind) if not f.kw_only]
     known += [f.name for f in dataclasses.fields(kind) if f.kw_only]
-    options = own(defaults) | (method.model_extra or {})
-    if kind is not scaling.LocationScale:
+    options = METHODS[name].options(defaults) | (method.model_extra or {})
+    if known[0] in ("formula", "scale"):
         options = {known[0]: method.formula or defaults.formula} | options
     elif method.formula:
-        raise InputError("location-scale has no covariates. Leave out its formula.")
+        raise InputError(f"{name} has no covariates. Leave out its formula.")
     options |= {
         key: "1"
         for key in ("spread", "shape", "selection")
         if options.get(key) is not True and options.get(key) == 1
     }
-    stepwise = options.pop("stepwise", False) if kind is scaling.GAMLSS else False
+    stepwise = options.pop("stepwise", False) if hasattr(kind, "stepwise") else False
     for key in (key for key in options if key not in known):
         raise InputError(
             f"The method {name!r} has no option {key!r}.{did_you_mean(key, known)} "

@@ -13,7 +13,6 @@ from joblib import parallel_config
 from opscale import validation
 from opscale.data.losses import thresholds_of
 from opscale.errors import DataWarning, InputError, OpscaleWarning, collect, warn
-from opscale.scaling import TruncatedRegression
 from opscale.scaling.distributional import DistributionalFit
 from opscale.study import registry
 from opscale.study.capital_stage import capital
@@ -115,15 +114,14 @@ class _Runner:
         for label, method in zip(labels, study.methods, strict=True):
             with self.stage(label, f"Fitting {label}"):
                 model = registry.build(method, defaults, inputs.external, inputs.banks)
-                banks = inputs.peers() if getattr(model, "selection", None) else inputs.banks
+                banks = inputs.peers() if model.needs_panel else inputs.banks
                 fit = outcome.fits[label] = model.fit(inputs.external, banks)
-                if not registry.needs_internal(model) and fit._has_size():
-                    size = defaults.size if defaults.size in fit._sizes() else None
-                    outcome.elasticities[label] = fit.elasticity(size)
-                    outcome.sizes[label] = fit._size_column(size)
+                if sizes := fit.size_columns:
+                    size = next((name for name in sizes if name == defaults.size), sizes[0])
+                    outcome.elasticities[label], outcome.sizes[label] = fit.elasticity(size), size
                 if label == outcome.label:
                     outcome.scaled = self.scale(fit)
-        if not registry.needs_internal(outcome.fit.model):
+        if not outcome.fit.model.needs_internal:
             self.uncertainty(outcome.sizes.get(outcome.label))
         self.validate(defaults)
         if study.capital.enabled:
@@ -139,13 +137,14 @@ class _Runner:
 
     def scale(self, fit: Any) -> pd.DataFrame:
         inputs = self.outcome.inputs
-        if registry.needs_internal(fit.model):
+        name = registry.standard_name(self.outcome.study.methods[0].name)
+        if fit.model.needs_internal:
             if inputs.internal is None:
-                raise InputError("location-scale scales to the internal losses. Give --internal.")
+                raise InputError(f"{name} scales to the internal losses. Give --internal.")
             if not inputs.target.empty:
                 warn(
                     DataWarning(
-                        "location-scale takes the internal losses in place of a target, so the "
+                        f"{name} takes the internal losses in place of a target, so the "
                         "target did not affect the scaled losses. Leave it out."
                     )
                 )
@@ -159,25 +158,25 @@ class _Runner:
     def uncertainty(self, size: str | None) -> None:
         outcome, wanted = self.outcome, self.outcome.study.uncertainty
         fit, results, where = outcome.fit, outcome.results, outcome.inputs.where
-        default, sized = (
-            isinstance(fit.model, TruncatedRegression),
-            outcome.label in outcome.elasticities,
-        )
+        entry = registry.entry_of(outcome.study.methods[0])
+        sized = outcome.label in outcome.elasticities
         floor = float(thresholds_of(outcome.inputs.external).min())
-        has_law = isinstance(fit, DistributionalFit)
-        if has_law:
+        distributional = isinstance(fit, DistributionalFit)
+        if distributional:
             with self.stage("quantiles", "Finding the target's quantiles", optional=True):
                 results["quantiles"] = fit.quantiles(where, threshold=floor)
-        if default and sized:
+        if entry.profile and sized:
             with self.stage("profile", "Profiling the likelihood", optional=True):
                 results["profile"] = fit.profile(size)
         if wanted.bootstrap and sized:
             with self.stage("bootstrap", "Resampling the banks", optional=True):
                 bootstrap = fit.bootstrap(wanted.bootstrap, seed=outcome.study.run.seed)
                 results["bootstrap"] = bootstrap.elasticity(size)
-        if sized and (default if wanted.sensitivity is None else wanted.sensitivity):
+        if sized and (entry.sensitivity if wanted.sensitivity is None else wanted.sensitivity):
             with self.stage("sensitivity", "Leaving out banks and losses", optional=True):
-                results["sensitivity"] = fit.sensitivity(where if has_law else None, column=size)
+                results["sensitivity"] = fit.sensitivity(
+                    where if distributional else None, column=size
+                )
 
     def validate(self, defaults: registry.Defaults) -> None:
         outcome, wanted, inputs = self.outcome, self.outcome.study.validation, self.outcome.inputs
@@ -201,9 +200,7 @@ class _Runner:
                     results["cells"] = validation.compare_cells(
                         outcome.scaled, inputs.internal, by=wanted.by, **options
                     )
-        models = {
-            k: f.model for k, f in outcome.fits.items() if not registry.needs_internal(f.model)
-        }
+        models = {k: f.model for k, f in outcome.fits.items() if not f.model.needs_internal}
         if not wanted.leaderboard:
             outcome.missing["leaderboard"] = "It is switched off (--quick, or in the study file)."
         elif "bank" not in inputs.external or defaults.size is None or not models:
@@ -212,10 +209,10 @@ class _Runner:
             )
         else:
             with self.stage("leaderboard", "Holding out banks", optional=True):
-                probit = any(getattr(model, "selection", None) for model in models.values())
+                counted = any(model.needs_panel for model in models.values())
                 results["leaderboard"] = validation.leaderboard(
                     models,
                     inputs.external,
-                    inputs.peers() if probit else inputs.banks,
+                    inputs.peers() if counted else inputs.banks,
                     size=defaults.size,
                 )

@@ -31,7 +31,6 @@ from opscale.estimation.resampling import run_all
 from opscale.estimation.results import Result, critical_value
 from opscale.estimation.summary import Summary, summarise
 from opscale.scaling.base import ScalingFit
-from opscale.scaling.location_scale.model import LocationScale
 from opscale.scaling.model import ScalingModel
 from opscale.severity.sample import Sample
 from opscale.validation.crps import ranked_probability_score
@@ -269,15 +268,15 @@ def _checked(models: Any, size: list[str]) -> dict[str, Model]:
                 f"The method {name!r} is a {type(model).__name__}. Give a mapping of names to "
                 'unfitted models, such as {"default": TruncatedRegression("log(assets)")}.'
             )
-        if isinstance(model, LocationScale):
+        if model.needs_internal:
             raise InputError(
                 f"The method {name!r} scales by the target's own losses, so they cannot be held "
                 "out. Leave it out of the leaderboard."
             )
-        if not set(size) & set(model._columns()):
+        if not set(size) & set(model.covariates):
             raise InputError(
                 f"The method {name!r} does not use {listing(size) or 'a size'}, so it would scale "
-                f"nothing. Name its size in size=; it has {listing(model._columns()) or 'none'}."
+                f"nothing. Name its size in size=; it has {listing(model.covariates) or 'none'}."
             )
     if not named:
         raise InputError("There is no method to rank. Give at least one model.")
@@ -359,11 +358,11 @@ def _score_fold(
     try:
         with collect(quiet=True):
             fit = model.fit(training, banks)
-            training, used = fit._prepared(training, None), fit._columns()
+            training, used = fit.prepare(training), fit.covariates
             for group in np.unique(targets.groups[test]):
                 at = np.flatnonzero(targets.groups[test] == group)
                 target = {name: v for name, v in targets.of(test[at]).items() if name in used}
-                scaled = fit._scale(training, fit._target(target, training))
+                scaled = fit.scaler(training, target)(fit)
                 scores[at], extended[at] = _score(_forecast(scaled, fit), held.iloc[at])
     except InputError as error:
         return _Outcome(np.full(len(test), np.nan), extended, error=str(error))
@@ -378,7 +377,7 @@ def _forecast(scaled: pd.DataFrame, fit: ScalingFit | None) -> Sample:
     )
     if fit is not None and "reporting_weight" not in scaled:
         # Held-out losses are as reported, so a method's reporting curve must thin its forecast.
-        corrections = fit._weights(scaled[["amount"]])
+        corrections = fit.reporting_weights(scaled[["amount"]])
         weights = weights if corrections is None else np.maximum(weights / corrections, 1e-100)
     order = np.lexsort((weights, thresholds, amounts))
     return Sample(amounts[order], thresholds[order], weights[order], None)

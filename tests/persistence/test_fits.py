@@ -102,7 +102,7 @@ def test_every_kind_of_column_survives():
     [
         (lambda text: text[:200], "not JSON"),
         (lambda text: "[]", "not a saved fit"),
-        (lambda text: text.replace('"version": 1', '"version": 2'), "Upgrade opscale"),
+        (lambda text: text.replace('"version": 2', '"version": 3'), "Upgrade opscale"),
         (lambda text: text.replace("scaling.PowerLawFit", "os.system"), "damaged"),
         (lambda text: text.replace('"log(assets)"', '"I(exit())"'), "cannot call"),
     ],

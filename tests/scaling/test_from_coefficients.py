@@ -64,8 +64,6 @@ def test_standard_errors_give_intervals_and_warnings():
         fit.scale(LOSSES, {"assets": 1e11})
     ends = fit.factors(LOSSES, {"assets": 1e11}).loc[0, ["lower", "upper"]]
     np.testing.assert_allclose(ends, 10 ** (0.1 + 1.959964 * np.array([-0.08, 0.08])), rtol=1e-6)
-    exact = ops.PowerLaw.from_coefficients({"log(assets)": 0.1})
-    assert exact._draws(1, np.random.default_rng(0))[0].params.iloc[0] == 0.1
     for attempt in (fit.bootstrap, fit.refit_significant, fit.sensitivity):
         with pytest.raises(ops.InputError, match="no data to refit"):
             attempt()

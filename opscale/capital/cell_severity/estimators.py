@@ -33,7 +33,7 @@ def fitted(losses: Losses, family: str, threshold: float) -> tuple[severity.Dist
     """A family's law from the threshold up, and whether its fit has an interior optimum."""
     fit = severity.fit(losses.table(), family)
     return Parametric(
-        FAMILIES[family], list(fit._eta), threshold
+        FAMILIES[family], list(fit.unconstrained.values), threshold
     ), fit.converged and not fit.at_boundary
 
 
@@ -79,8 +79,8 @@ def model_laws(
             'severity="model" needs target= and fit=, a scaling fit with a distribution, such as '
             'that of TruncatedRegression or GAMLSS. For any other, use severity="pooled".'
         )
-    whole = fit._law_of(target, threshold, None)
-    used = [name for name in cells.by if name in fit._columns()]
+    whole = fit.distribution_of(target, threshold, None)
+    used = [name for name in cells.by if name in fit.covariates]
     if fixed := [name for name in used if name in target]:
         raise InputError(f"The target fixes {listing(fixed)}, which make the cells. Leave it out.")
     if not used:
@@ -93,15 +93,14 @@ def model_laws(
         if key not in laws and all(_knows(fit, *item) for item in place.items()):
             frame = isinstance(target, pd.DataFrame)
             there = target.assign(**place) if frame else {**target, **place}
-            laws[key] = fit._law_of(there, threshold, None)
+            laws[key] = fit.distribution_of(there, threshold, None)
         if key in laws:
             found[cell] = laws[key]
     return found
 
 
 def _knows(fit: DistributionalFit, column: str, level: str) -> bool:
-    known = (d.categories[column] for d in fit._designs.values() if column in d.categories)
-    return all(level in map(str, levels) for levels in known)
+    return column not in fit.categories or level in map(str, fit.categories[column])
 
 
 _TAIL_SHARE = 0.06  # Jöhnemark's choice

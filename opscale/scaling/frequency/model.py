@@ -39,7 +39,7 @@ from opscale.estimation.results import Coefficients, Estimate, RegressionFit
 from opscale.estimation.summary import money
 from opscale.scaling.distributional import DistributionalFit
 from opscale.scaling.frequency.likelihood import DISPERSED, FAMILIES, INFLATED, TRUNCATED, regress
-from opscale.scaling.target import Target, TargetLike, read_target
+from opscale.scaling.target import Target, TargetLike, ranges_of, read_target
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -83,7 +83,9 @@ class FrequencyScalingFit(RegressionFit):
         matrices = {name: design.matrix(rows) for name, design in self._designs.items()}
 
         def log_rate(values: Array) -> Any:
-            fit = replace(self, _coefficients=replace(self._coefficients, values=values))
+            fit: FrequencyScalingFit = replace(
+                self, _coefficients=replace(self._coefficients, values=values)
+            )
             return np.log(fit._means(matrices).mean() * (4 if "quarter" in self._periods else 1))
 
         value = float(np.exp(log_rate(self._coefficients.values)))
@@ -137,7 +139,7 @@ class FrequencyScalingFit(RegressionFit):
                     f"out, pass by={name!r}, and take the cell from the result."
                 )
             cells, shares = self._thinned(severity, target, wanted, columns)
-            target = _only(target, self._columns(), severity._columns())
+            target = _only(target, self._columns(), severity.covariates)
         elif wanted != self.threshold:
             raise InputError(
                 f"Losses were counted from {money(self.threshold)}. Give severity=, a "
@@ -186,7 +188,7 @@ class FrequencyScalingFit(RegressionFit):
 
     def _target(self, target: TargetLike) -> Target:
         where = read_target(target, self._designs.values(), list(self._periods.columns))
-        where.warn_if_outside(self._periods, self._designs.values())
+        where.warn_if_outside(ranges_of(self._periods, self._columns()), self._designs.values())
         return where
 
     def _rows(self, where: Target) -> pd.DataFrame:
@@ -220,15 +222,12 @@ class FrequencyScalingFit(RegressionFit):
         self, severity: DistributionalFit, target: TargetLike, wanted: float, columns: list[str]
     ) -> tuple[pd.DataFrame, Array]:
         """Rows at the target, with their losses above ``wanted`` for each loss recorded."""
-        own = _only(target, severity._columns(), self._columns())
-        cells, shares = severity._cells(own, self.threshold, None)
-        if not set(columns) <= set(cells.columns):  # cells that the severity does not tell apart
-            cells = severity._target(own, severity._losses).applied_to(severity._losses)
-            shares = weights_of(cells)
-        matrices, counted = severity._matrices(cells), np.full(len(cells), self.threshold)
-        above = severity._log_recorded(matrices, counted)
-        seen = shares @ np.exp(severity._log_reported(matrices, counted) - above)
-        moved = severity._log_recorded(matrices, np.full(len(cells), wanted)) - above
+        own = _only(target, severity.covariates, self._columns())
+        cells, shares = severity.default_mix(own, self.threshold, columns)
+        matrices, counted = severity.design_matrices(cells), np.full(len(cells), self.threshold)
+        above = severity.log_recorded(matrices, counted)
+        seen = shares @ np.exp(severity.log_reported(matrices, counted) - above)
+        moved = severity.log_recorded(matrices, np.full(len(cells), wanted)) - above
         ratios = shares * np.exp(moved) / seen
         if ratios.sum() > 10:
             warn(

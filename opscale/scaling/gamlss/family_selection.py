@@ -136,7 +136,7 @@ def choose_family(
             _thresholds=thresholds_of(table),
             _weights=weights_of(table),
         )
-        _raise_doubts(choice)
+        _warn(choice, weights_of(table))
     return replace(choice, warnings=tuple(caught))
 
 
@@ -156,7 +156,7 @@ def _row(table: pd.DataFrame, name: str) -> dict[str, Any]:
     }
 
 
-def _raise_doubts(choice: FamilyChoice) -> None:
+def _warn(choice: FamilyChoice, weights: Array) -> None:
     rows = choice.table
     if not rows["converged"].all():
         warn(
@@ -175,7 +175,7 @@ def _raise_doubts(choice: FamilyChoice) -> None:
                     "at the plot."
                 )
             )
-    inflation = float(np.mean(choice._weights**2))
+    inflation = float(np.mean(weights**2))
     gaps = 2 * (rows["llf"].iloc[0] - rows["llf"].iloc[1:]).abs()
     close = gaps.index[(gaps > 1e-3) & (gaps < 4 * inflation)]
     if inflation > 1.5 and len(close):

@@ -11,8 +11,9 @@ import pandas as pd
 from scipy import special
 
 from opscale._typing import Array, Seed
+from opscale.data.banks import check_banks
 from opscale.data.checks import check_number, refuse_rows
-from opscale.data.losses import effective_size, logs, thresholds_of, weights_of
+from opscale.data.losses import check_losses, effective_size, logs, thresholds_of, weights_of
 from opscale.errors import (
     ConvergenceWarning,
     InferenceWarning,
@@ -30,16 +31,20 @@ from opscale.estimation.likelihood import Block, Maximum
 from opscale.estimation.model import Frozen
 from opscale.estimation.results import Coefficients, Estimate
 from opscale.estimation.summary import money, p_value
-from opscale.scaling.base import Matrices
-from opscale.scaling.distributional import DistributionalFit, Mix
+from opscale.scaling.distributional import FamilyFit
+from opscale.scaling.from_coefficients import given_equations
 from opscale.scaling.gamlss.families import EXCESSES, REGRESSION_FAMILIES, TIE, Excess
 from opscale.scaling.gamlss.likelihood import Response, untied
+from opscale.scaling.gamlss.stepwise import Stepwise, select
 from opscale.scaling.inference.refit import Refitter, reduced
-from opscale.scaling.model import Sample, ScalingModel
-from opscale.scaling.target import Target, TargetLike
+from opscale.scaling.model import ScalingModel
+from opscale.scaling.protocol import Matrices, NullSampler, Sample
+from opscale.scaling.target import Mix, Target, TargetLike
 from opscale.selection.reporting.model import (
     ReportingBias,
     ReportingBiasFit,
+    curve_influence,
+    curve_weights,
     original,
     sampling_weights,
 )
@@ -48,11 +53,11 @@ from opscale.severity.distributions.base import Distribution
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from opscale.scaling.gamlss.stepwise import Stepwise
+    from opscale.scaling.gamlss.plots import FittedRows
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class GAMLSSFit(DistributionalFit):
+class GAMLSSFit(FamilyFit):
     """A fitted `GAMLSS`.
 
     Its `distribution` starts at the fitted threshold, which is also the default there. Its
@@ -78,18 +83,16 @@ class GAMLSSFit(DistributionalFit):
     _lowest: float  # of the fitted thresholds
     _highest: float
 
-    def residuals(self) -> pd.Series:
-        """The normalised quantile residuals, which are standard normal if the model holds.
-
-        Where the losses have weights, that is true of the weighted residuals.
-        """
-        return pd.Series(self._residuals(), self._losses.index, name="residual")
+    @property
+    def lowest_threshold(self) -> float:
+        """The lowest threshold of the fitted losses, below which the model says nothing."""
+        return self._lowest
 
     def plot(self) -> Figure:
         """The residuals' normal QQ plot, their worm plot, and simulated against observed losses."""
         from opscale.scaling.gamlss.plots import overview
 
-        return overview(self)
+        return overview(self._fitted_rows())
 
     def plot_worm(self, by: str | None = None) -> Figure:
         """The QQ plot of the residuals less its diagonal, with a pointwise 95% band.
@@ -102,7 +105,7 @@ class GAMLSSFit(DistributionalFit):
         """
         from opscale.scaling.gamlss.plots import worm_plot
 
-        return worm_plot(self, by)
+        return worm_plot(self._fitted_rows(), by)
 
     def plot_simulated(
         self, draws: int = 1_000_000, *, seed: Seed = 0, workers: int | None = None
@@ -121,7 +124,14 @@ class GAMLSSFit(DistributionalFit):
         """
         from opscale.scaling.gamlss.plots import simulated_plot
 
-        return simulated_plot(self, draws, seed, workers)
+        return simulated_plot(self._fitted_rows(), draws, seed, workers)
+
+    def _fitted_rows(self) -> FittedRows:
+        from opscale.scaling.gamlss.plots import FittedRows
+
+        losses = self.require_data()
+        eta = self._eta(self.design_matrices(losses), thresholds_of(losses))
+        return FittedRows(losses, self.residuals().to_numpy(), self._family, eta)
 
     @property
     def _family(self) -> Excess:
@@ -132,10 +142,10 @@ class GAMLSSFit(DistributionalFit):
         origins = np.minimum(np.where(thresholds > 0, thresholds, self._lowest), self._highest)
         return [*super()._eta(matrices, thresholds), logs(origins)]
 
-    def _move(
-        self, amounts: Array, source: Matrices, target: Matrices, table: pd.DataFrame
+    def transform(
+        self, amounts: Array, source: Matrices, target: Matrices, losses: pd.DataFrame
     ) -> Array:
-        family, thresholds = self._family, thresholds_of(table)
+        family, thresholds = self._family, thresholds_of(losses)
         floors = np.where(thresholds > 0, thresholds, self._lowest)
         here, there = self._eta(source, floors), self._eta(target, floors)
         y, t = np.log(amounts), logs(floors)
@@ -149,8 +159,8 @@ class GAMLSSFit(DistributionalFit):
             stretched[rows] = family.quantile(logq + family.above(t[rows], *there), *there)
         return np.where(moves, np.maximum(np.exp(stretched), floors), amounts)
 
-    def _prepared(self, losses: pd.DataFrame, banks: pd.DataFrame | None) -> pd.DataFrame:
-        table = super()._prepared(losses, banks)
+    def prepare(self, losses: pd.DataFrame, banks: pd.DataFrame | None = None) -> pd.DataFrame:
+        table = super().prepare(losses, banks)
         thresholds = thresholds_of(table)
         # A fit to several thresholds measures each loss from its own, so any positive one serves.
         checked = (thresholds == 0) | (self._lowest == self._highest)
@@ -167,17 +177,17 @@ class GAMLSSFit(DistributionalFit):
     def _scale(self, table: pd.DataFrame, where: Target) -> pd.DataFrame:
         scaled = super()._scale(table, where)
         with collect(quiet=True):
-            matrices = self._matrices(scaled)
+            matrices = self.design_matrices(scaled)
         self._warn_of_infinite_mean(matrices, weights_of(scaled), "the scaled losses")
         return scaled
 
-    def _weights(self, scaled: pd.DataFrame) -> Array | None:
+    def reporting_weights(self, losses: pd.DataFrame) -> Array | None:
         if self.reporting is None:
             return None
-        return sampling_weights(scaled) * self.reporting._weights(original(scaled, "amount"))
+        return sampling_weights(losses) * curve_weights(self.reporting, original(losses, "amount"))
 
-    def _law_of(
-        self, target: TargetLike, threshold: float, mix: Mix
+    def distribution_of(
+        self, target: TargetLike, threshold: float, mix: Mix = None
     ) -> Callable[[Any], Distribution]:
         threshold = check_number("threshold", threshold, 0, closed=True) or self._lowest
         if threshold < self._lowest * (1 - TIE):
@@ -186,39 +196,45 @@ class GAMLSSFit(DistributionalFit):
                 f"those from {money(threshold)}. Ask for a threshold of at least "
                 f"{money(self._lowest)}, or use TruncatedRegression, which extrapolates downward."
             )
-        return super()._law_of(target, threshold, mix)
+        return super().distribution_of(target, threshold, mix)
 
-    def _mixture(
+    def _cells(
         self, target: TargetLike, threshold: float, mix: Mix
     ) -> tuple[pd.DataFrame, Matrices, Callable[[Any], Array]]:
-        cells, matrices, shares = super()._mixture(target, threshold, mix)
+        cells, matrices, shares = super()._cells(target, threshold, mix)
         self._warn_of_infinite_mean(matrices, shares(self), "the target's losses")
         return cells, matrices, shares
 
-    def _warn_of_infinite_mean(self, matrices: Matrices, weights: Array, whose: str) -> float:
-        """Warn if any row's law has no finite mean, and return the share of such rows."""
-        finite = self._family.finite_mean(*self._eta(matrices, np.zeros(len(weights))))
-        share = float(np.average(~finite, weights=weights))
-        if share:
-            warn(
-                TailWarning(
-                    f"The fitted mean is infinite for {100 * share:.3g}% of {whose}, as it is "
-                    f"{self._family.heavy}. Quantiles exist but grow very fast, and an expected "
-                    "loss or shortfall does not. Compare another family or a higher threshold."
-                )
-            )
-        return share
+    def _warn_of_infinite_mean(self, matrices: Matrices, weights: Array, whose: str) -> None:
+        _infinite_mean_share(
+            self._family, self._eta(matrices, np.zeros(len(weights))), weights, whose
+        )
 
-    def _residuals(self) -> Array:
-        thresholds = thresholds_of(self._losses)
+    def log_exceedance(self) -> Array:
+        losses = self.require_data()
+        thresholds, y = thresholds_of(losses), np.log(losses["amount"].to_numpy())
+        eta = self._eta(self.design_matrices(losses), thresholds)
+        return self._family.logsf(y, *eta) - self._family.above(logs(thresholds), *eta)
+
+    def residuals(self) -> pd.Series:
+        """The normalised quantile residuals, which are standard normal if the model holds.
+
+        Where the losses have weights, that is true of the weighted residuals.
+        """
+        losses = self.require_data()
+        thresholds = thresholds_of(losses)
         with collect(quiet=True):
-            y, _ = untied(
-                np.log(self._losses["amount"].to_numpy()),
-                logs(thresholds),
-                weights_of(self._losses),
-            )
-        logq = self._family.logsf(y, *self._eta(self._matrices(self._losses), thresholds))
-        return -special.ndtri_exp(np.minimum(logq, -1e-300))
+            y, _ = untied(np.log(losses["amount"].to_numpy()), logs(thresholds), weights_of(losses))
+        logq = self._family.logsf(y, *self._eta(self.design_matrices(losses), thresholds))
+        return self._by_loss(-special.ndtri_exp(np.minimum(logq, -1e-300)))
+
+    def null_sampler(self) -> NullSampler:
+        if self.reporting is None:
+            return super().null_sampler()
+        # The reporting weights are already on its rows, and are taken as known.
+        return replace(
+            self, model=replace(self.model, reporting=None), reporting=None
+        ).null_sampler()
 
     def _median(self, matrices: Matrices) -> tuple[Array, Array]:
         """Each row's log median, and its derivatives in the scale's and shape's coefficients."""
@@ -238,13 +254,15 @@ class GAMLSSFit(DistributionalFit):
     def _log_typical(self, matrices: Matrices) -> Array:
         return self._median(matrices)[0]
 
-    def _effect(self, column: str, level: float, in_logs: bool) -> Estimate:
-        below, above, weights = self._nudged(column, in_logs)
+    def _mean_slope(self, below: Matrices, above: Matrices, weights: Array) -> tuple[float, Array]:
         low, high = ([weights @ part for part in self._median(m)] for m in (below, above))
-        return self._coefficients.estimate(float(high[0] - low[0]), high[1] - low[1], level)
+        return float(high[0] - low[0]), high[1] - low[1]
 
-    def _refitter(self) -> Refitter:
-        return _Refitter(self)
+    def _effect(self, column: str, level: float, in_logs: bool) -> Estimate:
+        return self._coefficients.estimate(*self._slope(column, in_logs), level)
+
+    def refitter(self) -> Refitter:
+        return _Refitter(self, self._settled())
 
     def _settled(self) -> GAMLSS:
         if self.reporting is None:
@@ -258,13 +276,15 @@ class GAMLSSFit(DistributionalFit):
         return f"GAMLSS, {self.family} of {self._family.variable}"
 
     def _facts(self) -> dict[str, Any]:
+        if self._given:
+            return {"Source": "given coefficients", "Threshold": money(self._lowest)}
         facts = super()._facts()
         span = dict.fromkeys(map(money, (self._lowest, self._highest)))
         facts["Threshold"] = " to ".join(span)
         for equation, terms in self.model.omit.items():
             facts[f"Omitted, {equation}"] = f"{len(terms)} of the formula's columns"
-        if "weight" in self._losses:
-            facts["Effective size"] = f"{effective_size(weights_of(self._losses)):,.0f}"
+        if "weight" in self.require_data():
+            facts["Effective size"] = f"{effective_size(weights_of(self.require_data())):,.0f}"
         if self.reporting is not None:
             curve = self.reporting
             facts["Reporting bias"] = f"p {p_value(curve.pvalue)}, " + (
@@ -284,14 +304,16 @@ class _Refitter(Refitter):
     fit: GAMLSSFit
 
     def above(self, table: pd.DataFrame, rows: Array) -> Array | None:
-        fit = self.fit
-        if len(rows) <= len(fit._coefficients.names):
+        fit, params = self.fit, self.fit.params
+        if len(rows) <= len(fit.coefficients.names):
             return None
-        response = Response.of(fit._losses.iloc[rows], fit._family, floors=thresholds_of(table))
-        parts = {name: reduced(d, self.matrices[name][rows]) for name, d in fit._designs.items()}
+        response = Response.of(
+            self.losses.iloc[rows], EXCESSES[fit.family], floors=thresholds_of(table)
+        )
+        parts = {name: reduced(d, self.matrices[name][rows]) for name, d in fit.designs.items()}
         maximum = response.maximise(
             [Block.of(matrix) for _, matrix, _ in parts.values()],
-            [fit._predictor(name, self.matrices)[rows] for name in parts],
+            [(self.matrices[name] @ params[name].to_numpy())[rows] for name in parts],
         )
         found = {
             (name, term): value
@@ -380,9 +402,25 @@ class GAMLSS(ScalingModel[GAMLSSFit]):
         GAMLSSFit
             It scales, and gives distributions. Without covariances it gives no intervals.
         """
-        from opscale.scaling.gamlss.given import given_fit
-
-        return given_fit({"scale": scale, "shape": shape}, threshold, family, errors, reference)
+        threshold = check_number("threshold", threshold, 0, closed=family == "gpd")
+        designs, given = given_equations({"scale": scale, "shape": shape}, errors, reference)
+        return GAMLSSFit(
+            model=GAMLSS(designs["scale"].formula, designs["shape"].formula, family),
+            family=family,
+            ties=0,
+            infinite_mean_share=np.nan,
+            reporting=None,
+            llf=np.nan,
+            nobs=0,
+            converged=True,
+            cov_type="given",
+            designs=designs,
+            data=None,
+            banks=None,
+            _coefficients=given,
+            _lowest=threshold,
+            _highest=threshold,
+        )
 
     def stepwise(
         self,
@@ -422,12 +460,18 @@ class GAMLSS(ScalingModel[GAMLSSFit]):
         Stepwise
             With the chosen ``model``, its ``fit``, the ``selected`` terms and the ``trace``.
         """
-        from opscale.scaling.gamlss.stepwise import select
+
+        def weighted_sample() -> Sample:
+            checked = None if banks is None else check_banks(banks)
+            sample = self._sample(check_losses(losses), checked)
+            return replace(sample, table=self._weighted(sample.table)[0])
 
         kept = by_equation("keep", keep)
-        return select(self, losses, banks, by, criterion, significance, kept, repeat)
+        return select(
+            self, weighted_sample, losses, banks, by, criterion, significance, kept, repeat
+        )
 
-    def _formulas(self) -> dict[str, str]:
+    def formulas(self) -> dict[str, str]:
         return {"scale": self.scale, "shape": self.shape}
 
     def _sample(self, table: pd.DataFrame, banks: pd.DataFrame | None) -> Sample:
@@ -454,14 +498,14 @@ class GAMLSS(ScalingModel[GAMLSSFit]):
         curve = replace(self.reporting, cov=self.reporting.cov or self.cov).fit(table)
         return curve.weighted(table), curve
 
-    def _fit(self, sample: Sample) -> GAMLSSFit:
+    def estimate(self, sample: Sample) -> GAMLSSFit:
         table, curve = self._weighted(sample.table)
         response = Response.of(table, EXCESSES[self.family])
         errors = choose_covariance(table, self.cov)
         maximum = response.maximise([Block.of(matrix) for matrix in sample.matrices.values()])
         thresholds = thresholds_of(table)
         lowest, highest = float(thresholds.min()), float(thresholds.max())
-        if lowest < highest and "threshold" not in self._columns():
+        if lowest < highest and "threshold" not in self.covariates:
             warn(
                 ModelWarning(
                     f"Thresholds range from {money(lowest)} to {money(highest)}, and the model "
@@ -479,25 +523,42 @@ class GAMLSS(ScalingModel[GAMLSSFit]):
             )
         terms = {name: design.terms for name, design in sample.designs.items()}
         covariance = _covariance(maximum, errors, curve, table)
-        fit = GAMLSSFit(
+        eta = [x @ b for x, b in zip(sample.matrices.values(), maximum.coefficients, strict=True)]
+        share = _infinite_mean_share(
+            EXCESSES[self.family], eta, response.weights, "the fitted losses"
+        )
+        return GAMLSSFit(
             model=self,
             family=self.family,
             ties=response.ties,
-            infinite_mean_share=0.0,
+            infinite_mean_share=share,
             reporting=curve,
             llf=maximum.llf + response.offset,
             nobs=len(table),
             converged=maximum.converged,
             cov_type=errors.label,
             _coefficients=Coefficients.of(terms, maximum.coefficients, covariance, errors.df()),
-            _designs=sample.designs,
-            _losses=table,
-            _banks=sample.banks,
+            designs=sample.designs,
+            data=table,
+            banks=sample.banks,
             _lowest=lowest,
             _highest=highest,
         )
-        share = fit._warn_of_infinite_mean(sample.matrices, response.weights, "the fitted losses")
-        return replace(fit, infinite_mean_share=share)
+
+
+def _infinite_mean_share(family: Excess, eta: list[Array], weights: Array, whose: str) -> float:
+    """The share of rows whose distribution has no finite mean, with a warning if there are any."""
+    finite = family.finite_mean(*eta)
+    share = float(np.average(~finite, weights=weights))
+    if share:
+        warn(
+            TailWarning(
+                f"The fitted mean is infinite for {100 * share:.3g}% of {whose}, as it is "
+                f"{family.heavy}. Quantiles exist but grow very fast, and an expected "
+                "loss or shortfall does not. Compare another family or a higher threshold."
+            )
+        )
+    return share
 
 
 def by_equation(option: str, terms: Mapping[str, Sequence[str]] | None) -> Frozen:
@@ -527,11 +588,14 @@ def _covariance(
         return errors.of(maximum)
     amounts, centre = table["amount"].to_numpy(), np.array([curve.midpoint, curve.spread])
     slopes = [
-        np.log(curve._weights(amounts, centre + step) / curve._weights(amounts, centre - step))
+        np.log(
+            curve_weights(curve, amounts, centre + step)
+            / curve_weights(curve, amounts, centre - step)
+        )
         / 2e-5
         for step in 1e-5 * np.eye(2)
     ]
     scores = maximum.likelihood.scores(maximum.x)
-    scores += curve._influence(table) @ (np.array(slopes) @ scores)
+    scores += curve_influence(curve, table) @ (np.array(slopes) @ scores)
     back = maximum.likelihood.to_coefficients
     return back @ errors.robust(maximum.inverse_information(), scores) @ back.T

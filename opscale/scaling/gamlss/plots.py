@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -30,11 +31,19 @@ from opscale.severity.family import Family
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from opscale.scaling.distributional import DistributionalFit
-
 _MOST_PANELS = 12
 _PARTS = 10
 _QUICK_DRAWS = 100_000
+
+
+@dataclass(frozen=True, eq=False)
+class FittedRows:
+    """The fitted losses, with each one's residual and its family's parameters."""
+
+    losses: pd.DataFrame
+    residuals: Array
+    family: Family
+    eta: list[Array]
 
 
 def worm(residuals: Array, weights: Array) -> pd.DataFrame:
@@ -51,15 +60,14 @@ def worm(residuals: Array, weights: Array) -> pd.DataFrame:
 
 
 def simulated_quantiles(
-    fit: DistributionalFit, draws: int, seed: Seed, workers: int | None
+    fit: FittedRows, draws: int, seed: Seed, workers: int | None
 ) -> pd.DataFrame:
     """Observed quantiles, those of simulated losses, and their 95% range in a sample like ours."""
     check_count("draws", draws, 100)
-    losses, weights = fit._losses, weights_of(fit._losses)
+    losses, weights = fit.losses, weights_of(fit.losses)
     thresholds = thresholds_of(losses)
-    eta = fit._eta(fit._matrices(losses), thresholds)
-    rows = np.column_stack([weights, logs(thresholds), *eta])
-    task = partial(_log_losses, fit._family, rows[np.lexsort(rows.T.round(6))], -(-draws // _PARTS))
+    rows = np.column_stack([weights, logs(thresholds), *fit.eta])
+    task = partial(_log_losses, fit.family, rows[np.lexsort(rows.T.round(6))], -(-draws // _PARTS))
     y = np.concatenate(replicate(task, _PARTS, seed, workers=workers, progress="Simulation"))
     amounts, shown = losses["amount"].to_numpy(), thinned(len(losses))
     # The worm's band says how far each observed rank may lie from its true chance.
@@ -118,10 +126,10 @@ def _groups(losses: pd.DataFrame, by: str) -> dict[str, Array]:
     return {str(level): (values == level).to_numpy() for level in sorted(values.unique(), key=str)}
 
 
-def worm_plot(fit: DistributionalFit, by: str | None) -> Figure:
+def worm_plot(fit: FittedRows, by: str | None) -> Figure:
     """Worm plots of all the residuals, or of groups of them."""
-    residuals, weights = fit._residuals(), weights_of(fit._losses)
-    groups = {"Worm plot": np.full(fit.nobs, True)} if by is None else _groups(fit._losses, by)
+    residuals, weights = fit.residuals, weights_of(fit.losses)
+    groups = {"Worm plot": np.full(len(residuals), True)} if by is None else _groups(fit.losses, by)
     figure, axes = panels(len(groups), height=3.3, columns=2 if len(groups) == 4 else 3)
     for ax, (name, rows) in zip(axes, groups.items(), strict=True):
         short = name if len(name) <= 45 else f"{name[:42]}..."
@@ -129,20 +137,19 @@ def worm_plot(fit: DistributionalFit, by: str | None) -> Figure:
     return figure
 
 
-def simulated_plot(fit: DistributionalFit, draws: int, seed: Seed, workers: int | None) -> Figure:
+def simulated_plot(fit: FittedRows, draws: int, seed: Seed, workers: int | None) -> Figure:
     """The QQ plot of simulated against observed losses."""
-    fit._log_exceedance()  # a fit without data refuses here
     figure, (ax,) = panels(height=4.5)
     _draw_simulated(ax, simulated_quantiles(fit, draws, seed, workers), draws)
     return figure
 
 
-def overview(fit: DistributionalFit) -> Figure:
+def overview(fit: FittedRows) -> Figure:
     """The residuals' QQ and worm plots, and simulated against observed losses."""
-    residuals, weights = fit._residuals(), weights_of(fit._losses)
+    residuals, weights = fit.residuals, weights_of(fit.losses)
     figure, axes = panels(3)
     normal_qq(axes[0], residuals, weights)
     _draw_worm(axes[1], residuals, weights, "Worm plot")
-    draws = max(_QUICK_DRAWS, fit.nobs)
+    draws = max(_QUICK_DRAWS, len(residuals))
     _draw_simulated(axes[2], simulated_quantiles(fit, draws, 0, None), draws)
     return figure

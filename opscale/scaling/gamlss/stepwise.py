@@ -12,9 +12,7 @@ import pandas as pd
 from scipy import special
 
 from opscale._typing import Array
-from opscale.data.banks import check_banks
 from opscale.data.checks import check_number
-from opscale.data.losses import check_losses
 from opscale.errors import (
     ConvergenceWarning,
     InputError,
@@ -30,10 +28,11 @@ from opscale.estimation.formula import parse, quote
 from opscale.estimation.likelihood import Block, Maximum
 from opscale.estimation.results import Result
 from opscale.estimation.summary import Summary, summarise
+from opscale.scaling.distributional import DistributionalFit
 from opscale.scaling.gamlss.families import EXCESSES
 from opscale.scaling.gamlss.likelihood import Response
-from opscale.scaling.gamlss.model import GAMLSS, GAMLSSFit
-from opscale.scaling.model import Sample
+from opscale.scaling.model import ScalingModel
+from opscale.scaling.protocol import Sample
 
 _STAGES = (("add", "scale"), ("add", "shape"), ("drop", "scale"), ("drop", "shape"))
 # A term that raises the shape as much as it lowers the scale hardly shows in either alone.
@@ -59,13 +58,13 @@ class Stepwise(Result):
         and whether it was ``taken``. A term that fails without a design effect is given none.
     """
 
-    fit: GAMLSSFit
+    fit: DistributionalFit
     selected: dict[str, tuple[str, ...]]
     trials: pd.DataFrame
     _rule: str
 
     @property
-    def model(self) -> GAMLSS:
+    def model(self) -> ScalingModel[Any]:
         """The chosen model, which can be fitted to other data."""
         return self.fit.model
 
@@ -280,7 +279,7 @@ def _kept(names: Sequence[str], candidates: list[_Candidate]) -> list[_Candidate
     return [c for c in candidates if c.name in names or c.term in names]
 
 
-def _chosen_model(model: GAMLSS, sample: Sample, chosen: Terms) -> GAMLSS:
+def _chosen_model(model: Any, sample: Sample, chosen: Terms) -> ScalingModel[Any]:
     """The model with just the chosen terms in its formulas, and their other columns omitted."""
     formulas, omit, categorical = {}, {}, set()
     for name, design in sample.designs.items():
@@ -300,7 +299,8 @@ def _chosen_model(model: GAMLSS, sample: Sample, chosen: Terms) -> GAMLSS:
 
 
 def select(
-    model: GAMLSS,
+    model: Any,
+    weighted_sample: Callable[[], Sample],
     losses: pd.DataFrame,
     banks: pd.DataFrame | None,
     by: str,
@@ -317,8 +317,8 @@ def select(
         raise InputError('significance is the level of criterion="test". Set that, or remove it.')
     alpha = check_number("significance", 0.05 if significance is None else significance, 0, 1)
     with collect() as caught:
-        sample = model._sample(check_losses(losses), None if banks is None else check_banks(banks))
-        table, _ = model._weighted(sample.table)
+        sample = weighted_sample()
+        table = sample.table
         candidates = {name: _candidates(d, table, by) for name, d in sample.designs.items()}
         kept = {name: _kept(keep.get(name, ()), found) for name, found in candidates.items()}
         penalty = {"aic": 2.0, "bic": np.log(len(table))}.get(criterion)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,10 +17,9 @@ from opscale.estimation.covariance import FEW_BANKS
 from opscale.estimation.resampling import replicate
 from opscale.estimation.results import Estimate, Result
 from opscale.estimation.summary import Summary, summarise
-from opscale.scaling.target import TargetLike
-
-if TYPE_CHECKING:
-    from opscale.scaling.base import ScalingFit
+from opscale.scaling.inference.refit import Refitter
+from opscale.scaling.protocol import Fit
+from opscale.scaling.target import Mix, TargetLike
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -36,15 +35,20 @@ class Bootstrap(Result):
         The number of draws that could not be fitted.
     """
 
-    fits: tuple[ScalingFit, ...]
+    fits: tuple[Fit, ...]
     failed: int
-    _fit: ScalingFit
+    _fit: Fit
     _values: Array
+
+    @property
+    def fit(self) -> Fit:
+        """The fit that was resampled."""
+        return self._fit
 
     @property
     def params(self) -> pd.DataFrame:
         """The coefficients, a row for each draw, with NaN where it cannot determine one."""
-        return pd.DataFrame(self._values.copy(), columns=self._fit._coefficients.index)
+        return pd.DataFrame(self._values.copy(), columns=self._fit.coefficients.index)
 
     @property
     def bse(self) -> pd.Series:
@@ -57,7 +61,7 @@ class Bootstrap(Result):
 
     def elasticity(self, column: str | None = None, level: float = 0.95) -> Estimate:
         """The size elasticity, as `ScalingFit.elasticity` defines it, with its interval."""
-        effect = self._fit._elasticity_of(column)
+        effect = self._fit.elasticity_of(column)
         draws = pd.Series([effect(fit) for fit in self.fits])
         beyond = min((draws <= 0).sum(), (draws >= 0).sum())
         lower, upper = draws.quantile(_ends(level)).tolist()
@@ -73,7 +77,7 @@ class Bootstrap(Result):
         level: float = 0.95,
     ) -> pd.DataFrame:
         """Each loss's scaling factor with its interval. See `ScalingFit.factors`."""
-        logs = self._fit._log_factors(losses, target, banks)
+        logs = self._fit.log_factors_of(losses, target, banks)
         return self._interval(logs, level, "factor", losses.index)
 
     def quantiles(
@@ -82,24 +86,25 @@ class Bootstrap(Result):
         levels: Sequence[float] = (0.5, 0.9, 0.99, 0.999),
         *,
         threshold: float = 0.0,
-        mix: Any = None,
+        mix: Mix = None,
         level: float = 0.95,
     ) -> pd.DataFrame:
         """The target's quantiles with their intervals. See `DistributionalFit.quantiles`."""
-        logs, index = self._fit._log_quantiles(target, levels, threshold, mix)
+        logs, index = self._fit.log_quantiles_of(target, levels, threshold, mix)
         return self._interval(logs, level, "quantile", index)
 
     def summary(self) -> Summary:
         """Each coefficient with both standard errors and its bootstrap interval."""
         table = self.conf_int().set_axis(["2.5%", "97.5%"], axis=1)
-        table.insert(0, "estimate", self._fit.params)
-        table.insert(1, "analytic se", self._fit.bse)
+        analytic = self._fit.coefficients.table()
+        table.insert(0, "estimate", analytic["estimate"])
+        table.insert(1, "analytic se", analytic["se"])
         table.insert(2, "bootstrap se", self.bse)
         count = len(self.fits)
         # The standard error of a sample quantile, for a roughly normal statistic.
         end = np.sqrt(0.025 * 0.975 / count * 2 * np.pi) * np.exp(special.ndtri(0.975) ** 2 / 2)
         facts = {
-            "Resampled": "banks" if "bank" in self._fit._losses else "single losses",
+            "Resampled": "banks" if "bank" in self._fit.require_data() else "single losses",
             "Draws": count,
             "Draws that failed": self.failed,
             "Simulation error of a standard error": f"{(2 * count) ** -0.5:.1%} of it",
@@ -120,11 +125,10 @@ def _ends(level: float) -> list[float]:
     return [tail, 1 - tail]
 
 
-def bootstrap(fit: ScalingFit, replicates: int, seed: Seed, workers: int | None) -> Bootstrap:
+def bootstrap(refitter: Refitter, replicates: int, seed: Seed, workers: int | None) -> Bootstrap:
     """Refit a model on resamples of its banks."""
     check_count("replicates", replicates, 2)
-    refitter = fit._refitter()
-    count = len(refitter.units.names)
+    fit, count = refitter.fit, len(refitter.units.names)
     if count < 2:
         raise InputError(
             "A bootstrap over banks needs several banks. Remove the 'bank' column to resample "
@@ -147,7 +151,7 @@ def bootstrap(fit: ScalingFit, replicates: int, seed: Seed, workers: int | None)
                     "the intervals may be too narrow. Merge rare levels or simplify the model."
                 )
             )
-        if "bank" in fit._losses and count < FEW_BANKS:
+        if "bank" in fit.require_data() and count < FEW_BANKS:
             warn(
                 InferenceWarning(
                     f"The bootstrap draws from only {count} banks, so its intervals tend to be too "

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,10 +14,7 @@ from opscale.data.banks import bank_names
 from opscale.errors import InputError
 from opscale.estimation.design import Design, independent_columns
 from opscale.estimation.resampling import draw_counts
-from opscale.scaling.model import Sample
-
-if TYPE_CHECKING:
-    from opscale.scaling.base import ScalingFit
+from opscale.scaling.protocol import Fit, Model, Sample
 
 Aliases = dict[str, dict[str, float]]  # each dropped term as a combination of the kept ones
 
@@ -72,13 +69,16 @@ class Refitter:
     """Refits a fit's model on a resample, and gives the coefficients in the fit's own order.
 
     A coefficient that the resample cannot determine is NaN. A model with several stages, or
-    with a faster way, overrides `refit` and returns its own class from ``_refitter``.
+    with a faster way, overrides `refit` and returns its own class from ``refitter()``.
+    ``model`` is the fit's model with its automatic choices fixed.
     """
 
-    def __init__(self, fit: ScalingFit, *, every_bank: bool = False) -> None:
-        self.fit = fit
-        self.units = Clusters.of(fit._losses, fit._banks if every_bank else None)
-        self.matrices = fit._matrices(fit._losses)
+    def __init__(self, fit: Fit, model: Model) -> None:
+        self.fit, self.losses = fit, fit.require_data()
+        self.model = replace(model, cov="classical")
+        self.panel = fit.banks if model.needs_panel else None
+        self.units = Clusters.of(self.losses, self.panel)
+        self.matrices = fit.design_matrices(self.losses)
 
     def __call__(self, rng: np.random.Generator) -> Array:
         """One bootstrap draw."""
@@ -94,23 +94,35 @@ class Refitter:
             values = refit(*args)
         except (InputError, np.linalg.LinAlgError):
             values = None
-        return np.full(len(self.fit._coefficients.names), np.nan) if values is None else values
+        return np.full(len(self.fit.coefficients.names), np.nan) if values is None else values
 
     def refit(self, counts: Array) -> Array | None:
         """The coefficients when each unit is taken ``counts`` times."""
-        table, rows = repeated(self.fit._losses, self.units.of_losses, counts)
-        return self.on_rows(table, rows)
+        table, rows = repeated(self.losses, self.units.of_losses, counts)
+        panel = self.panel
+        if panel is not None and self.units.of_banks is not None:
+            panel = repeated(panel, self.units.of_banks, counts)[0]
+        return self.estimate(table, rows, panel)
 
     def on_rows(self, table: pd.DataFrame, rows: Array) -> Array | None:
         """The coefficients on a table whose covariates are those of the fitted ``rows``."""
+        return self.estimate(table, rows, self.panel)
+
+    def on_simulated(self, table: pd.DataFrame) -> Array | None:
+        """The coefficients on the fitted rows, with amounts that were drawn from the fit."""
+        return self.on_rows(table, np.arange(len(table)))
+
+    def estimate(
+        self, table: pd.DataFrame, rows: Array, panel: pd.DataFrame | None
+    ) -> Array | None:
+        """`on_rows`, with the bank table that goes with those rows if the model counts it."""
         designs, matrices, lost = {}, {}, {}
-        for name, design in self.fit._designs.items():
+        for name, design in self.fit.designs.items():
             if len(rows) <= len(design.terms):
                 return None
             designs[name], matrices[name], lost[name] = reduced(design, self.matrices[name][rows])
-        model = replace(self.fit._settled(), cov="classical")
-        other = model._fit(Sample(table, None, designs, matrices))
-        found = dict(zip(other._coefficients.names, other._coefficients.values, strict=True))
+        other = self.model.estimate(Sample(table, panel, designs, matrices))
+        found = dict(zip(other.coefficients.names, other.coefficients.values, strict=True))
         return self.aligned(found, lost) if other.converged else None
 
     def above(self, table: pd.DataFrame, rows: Array) -> Array | None:
@@ -123,15 +135,17 @@ class Refitter:
         A lost term is held at its estimate, and the others give way so that the refit's own
         predictions stand. Without that, a missing reference level would shift the intercept.
         """
-        names, found = self.fit._coefficients.names, dict(found)
-        for (equation, term), own in zip(names, self.fit._coefficients.values, strict=True):
+        names, found = self.fit.coefficients.names, dict(found)
+        for (equation, term), own in zip(names, self.fit.coefficients.values, strict=True):
+            if (equation, term) in found:
+                continue
             # Equations without a design of their own share the location's.
             aliases = lost.get(equation, lost.get("location", {}))
             for other, part in aliases.get(term, {}).items():
                 found[equation, other] -= part * own
         return np.array([found.get(name, np.nan) for name in names])
 
-    def as_fit(self, values: Array) -> ScalingFit:
+    def as_fit(self, values: Array) -> Fit:
         """The fit with these coefficients, and its own in place of any that are NaN."""
-        own = self.fit._coefficients.values
-        return self.fit._with_values(np.where(np.isnan(values), own, values))
+        own = self.fit.coefficients.values
+        return self.fit.with_params(np.where(np.isnan(values), own, values))

@@ -23,8 +23,6 @@ from opscale.scaling.target import TargetLike
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from opscale.scaling.base import ScalingFit
-
 _SHOWN = 8  # banks in the summary and the plot
 
 
@@ -100,7 +98,7 @@ class Sensitivity(Result):
 
 
 def sensitivity(
-    fit: ScalingFit,
+    refitter: Refitter,
     target: TargetLike | None,
     levels: Sequence[float],
     threshold: float | None,
@@ -110,7 +108,7 @@ def sensitivity(
     workers: int | None,
 ) -> Sensitivity:
     """Refit under each change, and read the elasticity and the quantiles."""
-    losses, refitter = fit._losses, fit._refitter()
+    fit, losses = refitter.fit, refitter.losses
     amounts, own = losses["amount"].to_numpy(), thresholds_of(losses)
     if thresholds is None:
         thresholds = np.unique(np.quantile(amounts, [0.2, 0.4, 0.6, 0.8], method="lower")).tolist()
@@ -129,11 +127,11 @@ def sensitivity(
         quantiles, names = None, []
         if target is not None:
             floor = float(own.min()) if threshold is None else threshold
-            quantiles, index = fit._log_quantiles(target, levels, floor, None)
+            quantiles, index = fit.log_quantiles_of(target, levels, floor, None)
             names = [f"{100 * level:g}% loss" for level in index]
         elif threshold is not None:
             raise InputError("threshold= belongs to the target's quantiles. Give the target too.")
-        elasticity, estimate = fit._elasticity_of(column), fit.elasticity(column)
+        elasticity, estimate = fit.elasticity_of(column), fit.elasticity(column)
         refits = run_all(
             partial(_refit, refitter), changes, workers=workers, progress="Sensitivity"
         )
@@ -152,10 +150,10 @@ def sensitivity(
 
 
 def _refit(refitter: Refitter, change: tuple[str, Any]) -> tuple[int, Array]:
-    (kind, value), losses = change, refitter.fit._losses
+    (kind, value), losses = change, refitter.losses
     amounts = losses["amount"].to_numpy()
     if kind == "none":
-        return len(losses), refitter.fit._coefficients.values
+        return len(losses), refitter.fit.coefficients.values
     if kind == "without bank":
         counts = (refitter.units.names != value).astype(int)
         return int(counts[refitter.units.of_losses].sum()), refitter.attempt(counts)

@@ -17,7 +17,7 @@ from opscale.data.losses import check_losses, logs, thresholds_of, weights_of
 from opscale.errors import DataWarning, InputError, collect, listing, warn
 from opscale.estimation.covariance import choose_covariance
 from opscale.estimation.results import Coefficients
-from opscale.scaling.base import Matrices, ScalingFit, with_new_amounts
+from opscale.scaling.base import ScalingFit, with_new_amounts
 from opscale.scaling.location_scale.pooling import (
     ALL,
     CIRCULAR,
@@ -30,13 +30,26 @@ from opscale.scaling.location_scale.pooling import (
     warn_of_fit,
     warn_of_pairs,
 )
-from opscale.scaling.model import Sample, ScalingModel
+from opscale.scaling.model import ScalingModel
+from opscale.scaling.protocol import Matrices, Sample
+from opscale.scaling.target import TargetLike
 from opscale.severity.distributions.parametric import eta_of
 from opscale.severity.families import family_named
 from opscale.severity.results import SeverityFit
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_NO_COVARIATES = (
+    "LocationScale has no covariates, so it has no size effect and takes no target. "
+    "fit.pool(losses, internal=internal).table gives each line's factor and its interval."
+)
+
+
+def _fit_names(table: pd.DataFrame, by: str | None, fits: Mapping[str, SeverityFit]) -> Array:
+    """The fit that describes each row: that of its line, or that of all lines."""
+    lines = lines_of(table, by, "the losses")
+    return np.where(pd.Series(lines).isin(fits), lines, ALL)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -114,12 +127,16 @@ class LocationScaleFit(ScalingFit):
         from opscale.estimation.plotting import literal, normal_qq, panels
         from opscale.severity.plots import draw_fits
 
-        used, weights = self._fit_names(self._losses), weights_of(self._losses)
-        names, residuals = sorted(set(used)) if len(self.fits) > 1 else [], self._residuals()
-        figure, (tail, qq, *rest) = panels(2 + len(names))
-        draw_fits(
-            tail, qq, self.fits[ALL]._sample, {self.model.family: self.fits[ALL].distribution}
+        used, weights = (
+            _fit_names(self.require_data(), self.by, self.fits),
+            weights_of(self.require_data()),
         )
+        names, residuals = (
+            sorted(set(used)) if len(self.fits) > 1 else [],
+            self.residuals().to_numpy(),
+        )
+        figure, (tail, qq, *rest) = panels(2 + len(names))
+        draw_fits(tail, qq, self.fits[ALL].sample, {self.model.family: self.fits[ALL].distribution})
         for ax, name in zip(rest, names, strict=True):
             normal_qq(ax, residuals[used == name], weights[used == name])
             ax.set_title("Lines without a fit of their own" if name == ALL else literal(name))
@@ -138,7 +155,7 @@ class LocationScaleFit(ScalingFit):
             )
             by = None
         lines_of(internal, by, "the internal losses")
-        lines, known = lines_of(table, by, "the losses"), set(lines_of(self._losses, by, ""))
+        lines, known = lines_of(table, by, "the losses"), set(lines_of(self.require_data(), by, ""))
         refuse_rows(
             table,
             ~pd.Series(lines).isin(known),
@@ -166,42 +183,43 @@ class LocationScaleFit(ScalingFit):
         names = {line: line if line in own else ALL for line in lines}
         return {line: Pair(name, self.fits[name], own[name]) for line, name in names.items()}
 
-    def _fit_names(self, table: pd.DataFrame) -> Array:
-        lines = lines_of(table, self.by, "the losses")
-        return np.where(pd.Series(lines).isin(self.fits), lines, ALL)
-
-    def _residuals(self) -> Array:
-        used, logq = self._fit_names(self._losses), np.empty(self.nobs)
-        amounts, thresholds = self._losses["amount"].to_numpy(), thresholds_of(self._losses)
+    def residuals(self) -> pd.Series:
+        used, logq = _fit_names(self.require_data(), self.by, self.fits), np.empty(self.nobs)
+        amounts, thresholds = (
+            self.require_data()["amount"].to_numpy(),
+            thresholds_of(self.require_data()),
+        )
         for name in set(used):
             law, rows = self.fits[name].untruncated, used == name
             logq[rows] = law.logsf(amounts[rows]) - law.logsf(thresholds[rows])
-        return -special.ndtri_exp(np.minimum(logq, np.log1p(-0.5 / self.nobs)))
+        return self._by_loss(-special.ndtri_exp(np.minimum(logq, np.log1p(-0.5 / self.nobs))))
 
-    def _move(
-        self, amounts: Array, source: Matrices, target: Matrices, table: pd.DataFrame
+    def transform(
+        self, amounts: Array, source: Matrices, target: Matrices, losses: pd.DataFrame
     ) -> Array:
         return amounts  # there are no covariates to move them
 
-    def _with_values(self, values: Array) -> Self:
+    def with_params(self, values: Array) -> Self:
         family, rows = family_named(self.model.family), np.reshape(values, (len(self.fits), -1))
         with np.errstate(all="ignore"):
             fits = {
                 name: replace(fit, _eta=np.array(family.unbounded(*row)))
                 for (name, fit), row in zip(self.fits.items(), rows, strict=True)
             }
-        return replace(super()._with_values(values), fits=fits)
+        return replace(super().with_params(values), fits=fits)
 
-    def _no_covariates(self, *args: Any, **kwargs: Any) -> NoReturn:
-        raise InputError(
-            "LocationScale has no covariates, so it has no size effect and takes no target. "
-            "fit.pool(losses, internal=internal).table gives each line's factor and its interval."
-        )
+    def log_factors_of(
+        self, losses: pd.DataFrame, target: TargetLike, banks: pd.DataFrame | None
+    ) -> NoReturn:
+        raise InputError(_NO_COVARIATES)
 
-    _size_column = _log_factors = _no_covariates
+    def _size_column(self, column: str | None) -> NoReturn:
+        raise InputError(_NO_COVARIATES)
 
     def _n_parameters(self) -> int:
-        return len(set(self._fit_names(self._losses))) * len(self.fits[ALL].params)
+        return len(set(_fit_names(self.require_data(), self.by, self.fits))) * len(
+            self.fits[ALL].params
+        )
 
     @property
     def title(self) -> str:
@@ -254,6 +272,11 @@ class LocationScale(ScalingModel[LocationScaleFit]):
         if self.reference:
             raise InputError("LocationScale has no formula, so it takes no reference levels.")
 
+    @property
+    def needs_internal(self) -> bool:
+        """True: it scales to the internal losses in place of a target."""
+        return True
+
     def rescale(
         self, amounts: Any, *, external: Mapping[str, float], internal: Mapping[str, float]
     ) -> Any:
@@ -276,10 +299,10 @@ class LocationScale(ScalingModel[LocationScaleFit]):
         etas = eta_of(family, external), eta_of(family, internal)
         return np.exp(family.rescale(logs(values.astype(float)), *etas))
 
-    def _formulas(self) -> dict[str, str]:
+    def formulas(self) -> dict[str, str]:
         return {}
 
-    def _fit(self, sample: Sample) -> LocationScaleFit:
+    def estimate(self, sample: Sample) -> LocationScaleFit:
         table, by = sample.table, self.by
         if by == "auto":
             by = "business_line" if "business_line" in table else None
@@ -289,7 +312,10 @@ class LocationScale(ScalingModel[LocationScaleFit]):
         fits |= fit_lines(self.family, table, by, self.min_losses, errors.kind)
         parts = [
             Coefficients.of(
-                {name: list(f.params.index)}, [f.params], f.cov_params().to_numpy(), f._df
+                {name: list(f.params.index)},
+                [f.params],
+                f.cov_params().to_numpy(),
+                f.coefficients.df.min(),
             )
             for name, f in fits.items()
         ]
@@ -302,11 +328,11 @@ class LocationScale(ScalingModel[LocationScaleFit]):
             converged=True,
             cov_type=errors.label,
             _coefficients=reduce(Coefficients.beside, parts),
-            _designs={},
-            _losses=table,
-            _banks=sample.banks,
+            designs={},
+            data=table,
+            banks=sample.banks,
         )
-        used, llf = fit._fit_names(table), 0.0
+        used, llf = _fit_names(table, by, fits), 0.0
         for name in sorted(set(used)):
             law, rows = fits[name].untruncated, used == name
             each = law.logpdf(table["amount"][rows]) - law.logsf(thresholds_of(table)[rows])

@@ -81,15 +81,18 @@ class Pair:
 
     def move(self, amounts: Array) -> Array:
         """Standardise by the external fit and rescale by the internal one. Zero stays zero."""
-        etas = self.external._eta, self.internal._eta
+        etas = self.external.unconstrained.values, self.internal.unconstrained.values
         with np.errstate(over="ignore"):
-            return np.exp(self.external._family.rescale(logs(amounts), *etas))
+            return np.exp(FAMILIES[self.external.family].rescale(logs(amounts), *etas))
 
     def factor(self) -> tuple[float, float, float]:
         """The factor for the median external loss, with its 95% interval by the delta method."""
-        family, variance = self.external._family, 0.0
-        y = np.log(np.median(self.external._sample.amounts))
-        etas = {"source": self.external._eta, "target": self.internal._eta}
+        family, variance = FAMILIES[self.external.family], 0.0
+        y = np.log(np.median(self.external.sample.amounts))
+        etas = {
+            "source": self.external.unconstrained.values,
+            "target": self.internal.unconstrained.values,
+        }
         for (side, eta), fit in zip(etas.items(), (self.external, self.internal), strict=True):
             up, down = (
                 np.array(
@@ -97,8 +100,9 @@ class Pair:
                 )
                 for h in (1e-5, -1e-5)
             )
-            variance += (up - down) @ fit._covariance @ (up - down) / 2e-5**2
-        half = critical_value(min(self.external._df, self.internal._df), 0.95) * np.sqrt(variance)
+            variance += (up - down) @ fit.unconstrained.covariance @ (up - down) / 2e-5**2
+        df = min(fit.unconstrained.df.min() for fit in (self.external, self.internal))
+        half = critical_value(df, 0.95) * np.sqrt(variance)
         with np.errstate(over="ignore"):
             factor, lower, upper = np.exp(
                 family.rescale(y, **etas) - y + np.array([0, -half, half])

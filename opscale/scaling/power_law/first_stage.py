@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import re
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,15 +16,12 @@ from opscale.errors import DataWarning, IdentificationWarning, InputError, colle
 from opscale.estimation.covariance import choose_covariance
 from opscale.estimation.design import Design, build_design
 from opscale.estimation.results import Coefficients
-from opscale.regimes.model import MarkovRegimes, RegimeFit
+from opscale.regimes.model import MarkovRegimes, RegimeFit, fit_on_panel, labels_of
 from opscale.regimes.periods import REGIME, Labels, as_index, numbered
-from opscale.scaling.inference.refit import Clusters, Refitter, reduced, repeated
-from opscale.scaling.model import Sample
+from opscale.scaling.inference.refit import Clusters, Refitter, reduced
 from opscale.scaling.power_law.winsorize import Limit, within
+from opscale.scaling.protocol import Fit, Sample
 from opscale.selection.heckman.estimators import Probit, fit_probit
-
-if TYPE_CHECKING:
-    from opscale.scaling.power_law.model import PowerLawFit
 
 Regimes = MarkovRegimes | RegimeFit | Labels | None
 
@@ -50,7 +47,7 @@ def read_regimes(regimes: Any) -> Regimes:
     if isinstance(regimes, int | np.integer):
         return MarkovRegimes() if regimes is True else MarkovRegimes(int(regimes))
     if isinstance(regimes, RegimeFit):
-        regimes._labels()  # refuses at once a series that is not indexed by periods
+        labels_of(regimes)  # refuses at once a series that is not indexed by periods
     if isinstance(regimes, MarkovRegimes | RegimeFit | Labels):
         return regimes
     return Labels.read(regimes)
@@ -61,8 +58,8 @@ def find_regimes(
 ) -> tuple[RegimeFit | None, Labels | None]:
     """The fitted regimes, if they are fitted, and the label of each period."""
     if isinstance(regimes, MarkovRegimes):
-        regimes = regimes._on_panel(losses, banks)
-    return (regimes, regimes._labels()) if isinstance(regimes, RegimeFit) else (None, regimes)
+        regimes = fit_on_panel(regimes, losses, banks)
+    return (regimes, labels_of(regimes)) if isinstance(regimes, RegimeFit) else (None, regimes)
 
 
 def labelled(table: pd.DataFrame, labels: Labels) -> pd.DataFrame:
@@ -153,49 +150,41 @@ class StagedRefitter(Refitter):
     Under selection the banks without a loss are drawn too, since the probit needs them.
     """
 
-    fit: PowerLawFit
+    def __init__(
+        self, fit: Fit, regimes: Regimes, selection: Design | None, limits: tuple[Limit, ...]
+    ) -> None:
+        with collect(quiet=True):
+            super().__init__(fit, fit.model)
+            if self.panel is not None:
+                self.panel = within(self.panel, limits, "bank rows")
+                self.units = Clusters.of(self.losses, self.panel)
+        self.regimes, self.selection = regimes, selection
 
-    def __init__(self, fit: PowerLawFit) -> None:
-        self.fit, self.panel = fit, None
-        if fit._selection is not None and fit._banks is not None:
-            with collect(quiet=True):
-                self.panel = within(fit._banks, fit._limits, "bank rows")
-        self.units = Clusters.of(fit._losses, self.panel)
-
-    def refit(self, counts: Array) -> Array | None:
-        """The coefficients when each bank is taken ``counts`` times."""
-        table, panel = repeated(self.fit._losses, self.units.of_losses, counts)[0], self.panel
-        if panel is not None and self.units.of_banks is not None:
-            panel = repeated(panel, self.units.of_banks, counts)[0]
-        return self._through_stages(table, panel)
-
-    def on_rows(self, table: pd.DataFrame, rows: Array) -> Array | None:
-        """The coefficients on some of the losses, and the whole bank table."""
-        return self._through_stages(table, self.panel)
-
-    def _through_stages(self, table: pd.DataFrame, panel: pd.DataFrame | None) -> Array | None:
+    def estimate(
+        self, table: pd.DataFrame, rows: Array, panel: pd.DataFrame | None
+    ) -> Array | None:
+        """The coefficients of every stage, on some losses and their bank table."""
         fit, selection = self.fit, None
-        model = replace(fit.model, cov="classical")
-        if len(table) <= len(fit._designs["location"].terms):
+        if len(table) <= len(fit.designs["location"].terms):
             return None
-        regimes, labels = find_regimes(fit._regime_stage(), table, panel)
+        regimes, labels = find_regimes(self.regimes, table, panel)
         if labels is not None:
             table = labels.assign(table)
-        own, lost = fit._designs["location"], {}
+        own, lost = fit.designs["location"], {}
         design, matrix, lost["location"] = reduced(own, own.matrix(table))
-        if fit._selection is not None and panel is not None:
-            if labels is not None and REGIME in fit._selection.columns:
+        if self.selection is not None and panel is not None:
+            if labels is not None and REGIME in self.selection.columns:
                 panel = labels.assign(panel)
             of_probit, columns, lost["selection"] = reduced(
-                fit._selection, fit._selection.matrix(panel)
+                self.selection, self.selection.matrix(panel)
             )
             selection = of_probit, columns
-        other = model._fit(
+        other = self.model.estimate(
             StagedSample(table, None, {"location": design}, {"location": matrix}, panel, selection)
         )
         if regimes is not None and not regimes.converged:
             return None
         # Separation leaves only the separating terms without an estimate.
-        found = other._coefficients
+        found = other.coefficients
         values = np.where(np.isinf(np.diag(found.covariance)), np.nan, found.values)
         return self.aligned(dict(zip(found.names, values, strict=True)), lost)

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from opscale._typing import Array
 from opscale.data.banks import bank_codes, check_banks, with_covariates
@@ -32,12 +33,18 @@ from opscale.estimation.formula import parse
 from opscale.estimation.results import Coefficients
 from opscale.regimes.model import MarkovRegimes, RegimeFit
 from opscale.regimes.periods import REGIME, Labels
-from opscale.scaling.base import Matrices, ScalingFit
+from opscale.scaling.base import ScalingFit, delta_interval
+from opscale.scaling.from_coefficients import (
+    GivenDesign,
+    given_design,
+    given_errors,
+    location_terms,
+)
+from opscale.scaling.inference.parametric_bootstrap import canonical_ranks
 from opscale.scaling.inference.refit import Refitter
-from opscale.scaling.model import Sample, ScalingModel
+from opscale.scaling.model import ScalingModel
 from opscale.scaling.power_law import least_squares
 from opscale.scaling.power_law.first_stage import (
-    Regimes,
     StagedRefitter,
     StagedSample,
     find_regimes,
@@ -46,7 +53,9 @@ from opscale.scaling.power_law.first_stage import (
     read_regimes,
     with_regime,
 )
+from opscale.scaling.power_law.parametric_bootstrap import NormalSampler
 from opscale.scaling.power_law.winsorize import Limit, find_limits, read_shares, winsorised, within
+from opscale.scaling.protocol import Matrices, NullSampler, Sample
 from opscale.scaling.target import Target, TargetLike
 from opscale.selection.heckman.diagnostics import (
     MILLS,
@@ -56,6 +65,9 @@ from opscale.selection.heckman.diagnostics import (
     verdict,
     with_mills,
 )
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -114,8 +126,9 @@ class PowerLawFit(ScalingFit):
         PowerLawFit
             Its ``model`` has the dropped terms in ``omit``, and can be fitted to other data.
         """
+        losses = self.require_data()
         check_number("level", level, 0, 1)
-        pvalues, design = self.pvalues["location"], self._designs["location"]
+        pvalues, design = self.pvalues["location"], self.designs["location"]
         kept = [keep] if isinstance(keep, str) else list(keep)
         for term in (term for term in kept if term not in pvalues):
             raise InputError(
@@ -127,7 +140,7 @@ class PowerLawFit(ScalingFit):
         weak += [term for term, mix in design.aliased.items() if weak and np.any(mix)]
         model = replace(self.model, omit=(*self.model.omit, *weak))
         with collect(quiet=True) as caught:
-            fit = model._fit(model._staged(self._losses, self._banks, self._limits))
+            fit = model.estimate(_staged(model, losses, self.banks, self._limits))
         with collect() as new:
             if weak:
                 warn(
@@ -140,18 +153,35 @@ class PowerLawFit(ScalingFit):
         rest = [doubt for doubt in caught if not isinstance(doubt, DroppedRowsWarning)]
         return replace(fit, warnings=(*dropped, *rest, *new))
 
-    def _move(
-        self, amounts: Array, source: Matrices, target: Matrices, table: pd.DataFrame
+    def plot(self) -> Figure:
+        """The residuals against size and their normal QQ plot, or else the given coefficients."""
+        if not self._given:
+            return super().plot()
+        from opscale.estimation.plotting import BLUE, GREY, literal, panels
+
+        table = self.coef_table().loc["location"]
+        figure, (ax,) = panels(height=1.4 + 0.24 * len(table))
+        figure.set_figwidth(max(7.0, 4.5 + 0.075 * max(map(len, table.index))))
+        rows = -np.arange(len(table))
+        ax.axvline(0, color=GREY, linewidth=1)
+        ax.hlines(rows, table["lower"], table["upper"], color=BLUE)
+        ax.plot(table["estimate"], rows, "o", color=BLUE, markersize=4)
+        ax.set_yticks(rows, [literal(term) for term in table.index])
+        ax.set(xlabel="Effect on the log loss", title="Given coefficients")
+        return figure
+
+    def transform(
+        self, amounts: Array, source: Matrices, target: Matrices, losses: pd.DataFrame
     ) -> Array:
         # The Mills term is no part of the design, so it never enters the factor.
         return amounts * np.exp(self._log_typical(target) - self._log_typical(source))
 
-    def _matrices(self, table: pd.DataFrame) -> Matrices:
-        return super()._matrices(winsorised(table, self._limits))
+    def design_matrices(self, table: pd.DataFrame) -> Matrices:
+        return super().design_matrices(winsorised(table, self._limits))
 
-    def _prepared(self, losses: pd.DataFrame, banks: pd.DataFrame | None) -> pd.DataFrame:
-        if self._labels is None or REGIME not in self._columns():
-            return super()._prepared(losses, banks)
+    def prepare(self, losses: pd.DataFrame, banks: pd.DataFrame | None = None) -> pd.DataFrame:
+        if self._labels is None or REGIME not in self.covariates:
+            return super().prepare(losses, banks)
         table = check_losses(losses)
         if REGIME not in table:
             table = self._labels.assign(table)
@@ -162,13 +192,13 @@ class PowerLawFit(ScalingFit):
             )
             regimes[missing] = self._labels.assign(table[missing])[REGIME].to_numpy(object)
             table[REGIME] = regimes
-        banks = self._banks if banks is None else check_banks(banks)
-        return with_covariates(table, banks, self._columns())
+        banks = self.banks if banks is None else check_banks(banks)
+        return with_covariates(table, banks, self.covariates)
 
-    def _target(self, target: TargetLike, table: pd.DataFrame) -> Target:
+    def _target(self, target: TargetLike, columns: Iterable[str] = ()) -> Target:
         if self._labels is not None and hasattr(target, "keys") and REGIME in target:
             target = _with_named_regime(target, self._labels.names)
-        where = super()._target(target, table)
+        where = super()._target(target, columns)
         for limit in self._limits:
             moved = not limit.trim and limit.column in where.columns
             if moved and not where.values[limit.column].between(limit.low, limit.high).all():
@@ -180,23 +210,37 @@ class PowerLawFit(ScalingFit):
                 )
         return where
 
-    def _regime_stage(self) -> Regimes:
-        """The specification if regimes are estimated with the fit, or else their fixed labels."""
+    def refitter(self) -> Refitter:
         estimated = isinstance(self.model.regimes, MarkovRegimes)
-        return self.model.regimes if estimated else self._labels
+        if self._selection is None and not estimated:
+            return super().refitter()
+        regimes = self.model.regimes if estimated else self._labels
+        return StagedRefitter(self, regimes, self._selection, self._limits)
 
-    def _refitter(self) -> Refitter:
-        staged = self._selection is not None or isinstance(self.model.regimes, MarkovRegimes)
-        return StagedRefitter(self) if staged else super()._refitter()
+    def null_sampler(self) -> NullSampler:
+        table, standardised = self.require_data(), self._standardised
+        with collect(quiet=True):
+            matrices = self.design_matrices(table)
+        divisor, x = _divisor(self.model, table), matrices["location"]
+        if ("location", MILLS) in self._coefficients.names:
+            residuals = standardised * np.hypot(self.sigma * divisor, self.sigma_bank)
+            explained = np.log(table["amount"].to_numpy()) - residuals
+            x = np.column_stack([x, explained - self._log_typical(matrices)])
+        order = np.argsort(canonical_ranks(table, matrices))
+        banks = bank_codes(table)[order] if self.model.effects == "random" else None
+        logq, weights = special.log_ndtr(-standardised), weights_of(table)
+        return NormalSampler(
+            logq, weights, x[order], divisor[order], banks, self.sigma, self.sigma_bank
+        )
 
-    def _draws(self, count: int, rng: np.random.Generator) -> list[Self]:
-        return [self._with_values(row) for row in self._of_location().draws(count, rng)]
+    def _given_slope(self, column: str) -> Array | None:
+        return cast(GivenDesign, self.designs["location"]).size_gradient(column)
 
     def _interval(
         self, logs: Callable[[Any], Array], level: float, name: str, index: pd.Index
     ) -> pd.DataFrame:
         fit = replace(self, _coefficients=self._of_location())
-        return ScalingFit._interval(fit, logs, level, name, index)
+        return delta_interval(fit, logs, level, name, index)
 
     def _of_location(self) -> Coefficients:
         """The coefficients without the probit's errors, which no scaled loss depends on."""
@@ -204,8 +248,8 @@ class PowerLawFit(ScalingFit):
         covariance = np.where(np.outer(own, own), self._coefficients.covariance, 0.0)
         return replace(self._coefficients, covariance=covariance)
 
-    def _residuals(self) -> Array:
-        return self._standardised
+    def residuals(self) -> pd.Series:
+        return self._by_loss(self._standardised)
 
     def _n_parameters(self) -> int:
         return len(self.params["location"]) + 1 + (self.model.effects == "random")
@@ -213,6 +257,8 @@ class PowerLawFit(ScalingFit):
     @property
     def title(self) -> str:
         """The method's name, which heads its summary."""
+        if self._given:
+            return "Power law, from given coefficients"
         method = "Shih's weighted fit" if self.model.shih else "pooled least squares"
         method = "random-effects GLS" if self.model.effects == "random" else method
         stages = ["selection"] * (self._selection is not None)
@@ -220,7 +266,16 @@ class PowerLawFit(ScalingFit):
         return f"Power law, {method}" + (f", with {' and '.join(stages)}" if stages else "")
 
     def _facts(self) -> dict[str, Any]:
-        facts = super()._facts() | {"R-squared": self.rsquared, "Sigma": self.sigma}
+        if self._given:
+            design = cast(GivenDesign, self.designs["location"])
+            facts: dict[str, Any] = {
+                "Formula, location": design.formula,
+                "Standard errors": self.cov_type,
+            }
+            for name, plain in design.references.items():
+                facts |= {f"Reference {name}": ", ".join(map(str, plain))} if plain else {}
+        else:
+            facts = super()._facts() | {"R-squared": self.rsquared, "Sigma": self.sigma}
         if self.model.effects == "random":
             facts["Sigma between banks"] = self.sigma_bank
         if self._selection is not None:
@@ -235,6 +290,12 @@ class PowerLawFit(ScalingFit):
         return facts
 
     def _notes(self) -> list[str]:
+        if self._given:
+            return [
+                "The coefficients were given, so nothing here checks them or the target's place "
+                "among the banks behind them. Give covariates in the source's units, unless they "
+                "enter only through their log. A Mills term never enters the scaling factor."
+            ]
         notes = []
         if self.model.omit:
             notes.append(f"Left out of the location: {listing(self.model.omit, 99)}.")
@@ -371,17 +432,58 @@ class PowerLaw(ScalingModel[PowerLawFit]):
 
         Returns
         -------
-        PublishedFit
+        PowerLawFit
+            Given standard errors are taken as independent, since tables print no covariances.
         """
-        from opscale.scaling.power_law.published import published
+        regimes = read_regimes(regimes)
+        if isinstance(regimes, MarkovRegimes):
+            raise InputError(
+                "There are no losses to find regimes in. Give a fit, or labels by period."
+            )
+        if not isinstance(reference, Mapping | None):
+            raise InputError(
+                'reference must be a mapping, such as {"event_type": "External Fraud"}.'
+            )
+        fitted, labels = find_regimes(regimes, pd.DataFrame(), None)
+        levels = {REGIME: ["low"] if labels is None else list(labels.names), **(reference or {})}
+        design, values = given_design(location_terms(coefficients), levels)
+        check_references([design], reference or {})
+        if labels is not None and set(design.categories.get(REGIME, [None])) - set(labels.names):
+            raise InputError(
+                f"regimes= has the regimes {listing(labels.names)}, so the coefficients must name "
+                f'those, as in "regime[{labels.names[-1]}]".'
+            )
+        se = given_errors(location_terms(errors), design.terms)
+        return PowerLawFit(
+            model=PowerLaw(design.formula, regimes=regimes),
+            llf=np.nan,
+            nobs=0,
+            converged=True,
+            cov_type="none given" if np.isnan(se).all() else "as given, taken as independent",
+            rsquared=np.nan,
+            sigma=np.nan,
+            sigma_bank=np.nan,
+            regimes=fitted,
+            _standardised=np.empty(0),
+            _coefficients=Coefficients.of({"location": design.terms}, values, np.diag(se**2)),
+            designs={"location": design},
+            data=None,
+            banks=None,
+            _labels=labels,
+        )
 
-        return published(PowerLaw, coefficients, errors, reference, regimes)
+    @property
+    def needs_panel(self) -> bool:
+        """Whether there is a probit, which counts the rows of the bank table that have no loss."""
+        return self.selection is not None
 
-    def _formulas(self) -> dict[str, str]:
+    def formulas(self) -> dict[str, str]:
         return {"location": self.formula}
 
-    def _columns(self) -> list[str]:
-        columns = dict.fromkeys([*super()._columns(), *([self.shih] if self.shih else [])])
+    @property
+    def covariates(self) -> list[str]:
+        """The columns that the regression reads from the losses or the bank table."""
+        columns = dict.fromkeys([*super().covariates, *([self.shih] if self.shih else [])])
         return [name for name in columns if name != REGIME or self.regimes is None]
 
     def _selection_columns(self) -> list[str]:
@@ -397,72 +499,18 @@ class PowerLaw(ScalingModel[PowerLawFit]):
                 )
             remedy = "The probit's covariates belong there, for every bank and period."
             require_columns(banks, self._selection_columns(), "the bank table", remedy)
-        table = with_covariates(table, banks, dict.fromkeys([*self._columns(), *self.trim]))
+        table = with_covariates(table, banks, dict.fromkeys([*self.covariates, *self.trim]))
         limits = find_limits(self.winsorize, self.trim, table, banks)
         table = within(table, limits, "losses")
         if table["amount"].nunique() == 1:
             raise InputError("Every loss has the same amount. Check which column is the amount.")
-        return self._staged(table, banks, limits)
+        return _staged(self, table, banks, limits)
 
-    def _staged(
-        self, table: pd.DataFrame, banks: pd.DataFrame | None, limits: tuple[Limit, ...]
-    ) -> StagedSample:
-        """Find the regimes of losses that are within the limits, and build both designs."""
-        panel = None if banks is None or not self.selection else within(banks, limits, "bank rows")
-        regimes, labels = find_regimes(self.regimes, table, panel)
-        formula, selection = self.formula, None
-        if labels is not None:
-            formula, table = with_regime(formula, table), labelled(table, labels)
-        design, matrix = build_design(formula, table, self.reference, self.omit)
-        self._check_terms(design, table)
-        if panel is not None and self.selection is not None:
-            probit = self.selection if labels is None else with_regime(self.selection)
-            if labels is not None and REGIME in parse(probit).columns:
-                panel = labelled(panel, labels)
-            selection = build_design(probit, panel, self.reference)
-            check_exclusion(selection[0].columns, design.columns)
-        designs = [design] if selection is None else [design, selection[0]]
-        check_references(designs, self.reference)
-        return StagedSample(
-            table,
-            banks,
-            {"location": design},
-            {"location": matrix},
-            panel,
-            selection,
-            regimes,
-            labels,
-            limits,
-        )
-
-    def _check_terms(self, design: Design, table: pd.DataFrame) -> None:
-        if self.selection is not None and MILLS in design.terms:
-            raise InputError(f"selection= adds the term {MILLS!r} itself. Remove or rename it.")
-        names = design.evaluate(table)[1] if self.omit else []
-        for term in (term for term in self.omit if term not in names):
-            raise InputError(
-                f"omit names {term!r}, which is not a term of the formula on this data."
-                f"{did_you_mean(term, names)} The terms are {listing(names, 30)}."
-            )
-
-    def _divisor(self, table: pd.DataFrame) -> Array:
-        if self.shih is None:
-            return np.ones(len(table))
-        sizes = numbers(table, self.shih) / self.size_unit
-        refuse_rows(
-            table,
-            ~(sizes > 1),
-            f"Shih's fit divides by the log of {self.shih!r}, which is not positive",
-            "Correct those rows, or use a smaller size_unit.",
-            table[self.shih],
-        )
-        return np.log(sizes)
-
-    def _fit(self, sample: Sample) -> PowerLawFit:
+    def estimate(self, sample: Sample) -> PowerLawFit:
         staged = sample if isinstance(sample, StagedSample) else StagedSample(**vars(sample))
         table, x = sample.table, sample.matrices["location"]
         y, weights = np.log(table["amount"].to_numpy()), weights_of(table)
-        terms, divisor, first = list(sample.designs["location"].terms), self._divisor(table), None
+        terms, divisor, first = list(sample.designs["location"].terms), _divisor(self, table), None
         if staged.panel is not None and staged.selection is not None:
             first = first_stage(table, staged.panel, *staged.selection, self.cov)
             x, terms = with_mills(x, inverse_mills(first.index))[0], [*terms, MILLS]
@@ -509,10 +557,67 @@ class PowerLaw(ScalingModel[PowerLawFit]):
             regimes=staged.regimes,
             _standardised=residuals / np.where(spread > 0, spread, 1),
             _coefficients=coefficients,
-            _designs=sample.designs,
-            _losses=table,
-            _banks=sample.banks,
+            designs=sample.designs,
+            data=table,
+            banks=sample.banks,
             _labels=staged.labels,
             _limits=staged.limits,
             **of_selection,
         )
+
+
+def _staged(
+    model: PowerLaw, table: pd.DataFrame, banks: pd.DataFrame | None, limits: tuple[Limit, ...]
+) -> StagedSample:
+    """Find the regimes of losses that are within the limits, and build both designs."""
+    panel = None if banks is None or not model.selection else within(banks, limits, "bank rows")
+    regimes, labels = find_regimes(model.regimes, table, panel)
+    formula, selection = model.formula, None
+    if labels is not None:
+        formula, table = with_regime(formula, table), labelled(table, labels)
+    design, matrix = build_design(formula, table, model.reference, model.omit)
+    _check_terms(model, design, table)
+    if panel is not None and model.selection is not None:
+        probit = model.selection if labels is None else with_regime(model.selection)
+        if labels is not None and REGIME in parse(probit).columns:
+            panel = labelled(panel, labels)
+        selection = build_design(probit, panel, model.reference)
+        check_exclusion(selection[0].columns, design.columns)
+    designs = [design] if selection is None else [design, selection[0]]
+    check_references(designs, model.reference)
+    return StagedSample(
+        table,
+        banks,
+        {"location": design},
+        {"location": matrix},
+        panel,
+        selection,
+        regimes,
+        labels,
+        limits,
+    )
+
+
+def _check_terms(model: PowerLaw, design: Design, table: pd.DataFrame) -> None:
+    if model.selection is not None and MILLS in design.terms:
+        raise InputError(f"selection= adds the term {MILLS!r} itmodel. Remove or rename it.")
+    names = design.evaluate(table)[1] if model.omit else []
+    for term in (term for term in model.omit if term not in names):
+        raise InputError(
+            f"omit names {term!r}, which is not a term of the formula on this data."
+            f"{did_you_mean(term, names)} The terms are {listing(names, 30)}."
+        )
+
+
+def _divisor(model: PowerLaw, table: pd.DataFrame) -> Array:
+    if model.shih is None:
+        return np.ones(len(table))
+    sizes = numbers(table, model.shih) / model.size_unit
+    refuse_rows(
+        table,
+        ~(sizes > 1),
+        f"Shih's fit divides by the log of {model.shih!r}, which is not positive",
+        "Correct those rows, or use a smaller size_unit.",
+        table[model.shih],
+    )
+    return np.log(sizes)

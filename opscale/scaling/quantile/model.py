@@ -16,8 +16,9 @@ from opscale.data.losses import logs, thresholds_of, weights_of
 from opscale.errors import InferenceWarning, InputError, ModelWarning, warn
 from opscale.estimation.covariance import choose_covariance
 from opscale.estimation.results import Coefficients
-from opscale.scaling.base import Matrices, ScalingFit
-from opscale.scaling.model import Sample, ScalingModel
+from opscale.scaling.base import ScalingFit
+from opscale.scaling.model import ScalingModel
+from opscale.scaling.protocol import Matrices, Sample
 from opscale.scaling.quantile.solver import regress
 
 if TYPE_CHECKING:
@@ -77,7 +78,8 @@ class QuantileScalingFit(ScalingFit):
         values = slopes @ self._coefficients.values
         covariance = slopes @ self._coefficients.covariance @ slopes.T
         precision, k = np.linalg.pinv(covariance, hermitian=True), len(values)
-        typical = weights_of(self._losses) @ self._raw(self._matrices(self._losses)) / self.nobs
+        losses = self.require_data()
+        typical = weights_of(losses) @ self._raw(self.design_matrices(losses)) / self.nobs
         line = np.column_stack([np.ones(k), typical - typical.mean()])
 
         def misfit(shape: Array) -> float:
@@ -103,20 +105,23 @@ class QuantileScalingFit(ScalingFit):
         """The elasticity of each quantile with its interval, beside the fitted quantiles."""
         from opscale.estimation import plotting
 
-        if not self._has_size():
+        losses = self.require_data()
+        if not self.size_columns:
             return super().plot()
         figure, (left, right) = plotting.panels(2)
-        table = self.elasticities()
+        table = self.elasticities(self.size_columns[0])
         left.fill_between(
             table.index, table["lower"], table["upper"], color=plotting.BLUE, alpha=0.2
         )
         left.plot(table.index, table["value"], "o-", color=plotting.BLUE)
         left.axhline(0, color=plotting.GREY, linewidth=1)
         left.set(xlabel="Quantile level", ylabel="Size elasticity", title="With 95% intervals")
-        size = self._size_column(None)
-        shown = self._losses.sort_values("amount").iloc[plotting.thinned(self.nobs)]
+        size = self.size_columns[0]
+        shown = losses.sort_values("amount").iloc[plotting.thinned(self.nobs)]
         grid = np.geomspace(shown[size].min(), shown[size].max(), 12)
-        lines = [self._raw(self._matrices(shown.assign(**{size: v}))).mean(axis=0) for v in grid]
+        lines = [
+            self._raw(self.design_matrices(shown.assign(**{size: v}))).mean(axis=0) for v in grid
+        ]
         right.plot(shown[size], shown["amount"], ".", color=plotting.GREY, alpha=0.3, markersize=3)
         right.plot(grid, np.exp(lines), color=plotting.BLUE)
         right.set(xlabel=plotting.literal(size), ylabel="Loss", title="Fitted quantiles")
@@ -125,13 +130,13 @@ class QuantileScalingFit(ScalingFit):
         return figure
 
     def _positions(self) -> Array:
-        terms = self._designs["location"].terms
+        terms = self.designs["location"].terms
         return np.array(
             [self._coefficients.positions(_equation(q), terms) for q in self.model.levels]
         )
 
     def _slopes(self, column: str | None) -> Array:
-        median = self._effect_gradient(self._size_column(column), in_logs=True)
+        median = self._slope(self._size_column(column), in_logs=True)[1]
         positions = self._positions()
         slopes = np.zeros((len(positions), len(median)))
         np.put_along_axis(slopes, positions, median[positions[self.model.levels.index(0.5)]], 1)
@@ -150,20 +155,21 @@ class QuantileScalingFit(ScalingFit):
         gaps = _GAP * np.arange(knots.shape[1])
         return np.maximum.accumulate(knots - gaps, axis=1) + gaps
 
-    def _move(
-        self, amounts: Array, source: Matrices, target: Matrices, table: pd.DataFrame
+    def transform(
+        self, amounts: Array, source: Matrices, target: Matrices, losses: pd.DataFrame
     ) -> Array:
-        floors, y = logs(thresholds_of(table)), np.log(amounts)
+        floors, y = logs(thresholds_of(losses)), np.log(amounts)
         here = self._knots(source, floors)
         return amounts * np.exp(_between(y, here, self._knots(target, floors) - here))
 
-    def _residuals(self) -> Array:
-        knots = self._knots(self._matrices(self._losses), logs(thresholds_of(self._losses)))[:, 1:]
-        y, z = np.log(self._losses["amount"].to_numpy()), special.ndtri(self.model.levels)
+    def residuals(self) -> pd.Series:
+        losses = self.require_data()
+        knots = self._knots(self.design_matrices(losses), logs(thresholds_of(losses)))[:, 1:]
+        y, z = np.log(losses["amount"].to_numpy()), special.ndtri(self.model.levels)
         beyond = (
             (y - np.clip(y, knots[:, 0], knots[:, -1])) * np.ptp(z) / np.ptp(knots, axis=1).mean()
         )
-        return _between(y, knots, np.broadcast_to(z, knots.shape)) + beyond
+        return self._by_loss(_between(y, knots, np.broadcast_to(z, knots.shape)) + beyond)
 
     @property
     def title(self) -> str:
@@ -171,10 +177,11 @@ class QuantileScalingFit(ScalingFit):
         return "Quantile scaling"
 
     def _tables(self) -> dict[str, pd.DataFrame]:
-        return {"Shift, or shift and scale": self.shift_test()} if self._has_size() else {}
+        sizes = self.size_columns
+        return {"Shift, or shift and scale": self.shift_test(sizes[0])} if sizes else {}
 
     def _notes(self) -> list[str]:
-        if not thresholds_of(self._losses).any():
+        if not thresholds_of(self.require_data()).any():
             return []
         return [
             "These are quantiles of the losses above the threshold, which stays where it is. Their "
@@ -220,10 +227,10 @@ class QuantileScaling(ScalingModel[QuantileScalingFit]):
             raise InputError("levels needs at least three quantiles, with 0.5 among them.")
         object.__setattr__(self, "levels", tuple(levels))
 
-    def _formulas(self) -> dict[str, str]:
+    def formulas(self) -> dict[str, str]:
         return {"location": self.formula}
 
-    def _fit(self, sample: Sample) -> QuantileScalingFit:
+    def estimate(self, sample: Sample) -> QuantileScalingFit:
         table, x, levels = sample.table, sample.matrices["location"], np.array(self.levels)
         errors = choose_covariance(table, self.cov)
         found = regress(np.log(table["amount"].to_numpy()), x, weights_of(table), levels, errors)
@@ -261,7 +268,7 @@ class QuantileScaling(ScalingModel[QuantileScalingFit]):
             converged=True,
             cov_type=errors.label,
             _coefficients=Coefficients.of(terms, list(found.beta), found.covariance, errors.df()),
-            _designs=sample.designs,
-            _losses=table,
-            _banks=sample.banks,
+            designs=sample.designs,
+            data=table,
+            banks=sample.banks,
         )

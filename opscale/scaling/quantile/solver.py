@@ -87,9 +87,8 @@ def _exact(y: Array, x: Array, weights: Array, level: float, start: Array) -> Ar
 
 def _bandwidth(residuals: Array, level: float) -> float:
     """Hall and Sheather's width in probability, as the spread of the residuals within it."""
-    z = special.ndtri(level)
-    share = (1.96**2 * 1.5 * np.exp(-z * z) / (2 * np.pi) / (2 * z * z + 1) / len(residuals)) ** (
-        1 / 3
-    )
+    from statsmodels.regression.quantile_regression import hall_sheather
+
+    share = hall_sheather(len(residuals), level, alpha=2 * special.ndtr(-1.96))
     low, high = np.quantile(residuals, [max(level - share, 0), min(level + share, 1)])
     return float(max((high - low) / 2, 1e-6))

@@ -24,10 +24,11 @@ from opscale.errors import (
 from opscale.estimation.covariance import CovarianceSpec, choose_covariance
 from opscale.estimation.results import Coefficients, Estimate, critical_value
 from opscale.estimation.summary import money
-from opscale.scaling.base import Matrices
-from opscale.scaling.distributional import DistributionalFit
+from opscale.scaling.base import delta_interval
+from opscale.scaling.distributional import FamilyFit
 from opscale.scaling.inference.refit import Refitter
-from opscale.scaling.model import Sample, ScalingModel
+from opscale.scaling.model import ScalingModel
+from opscale.scaling.protocol import Matrices, Sample
 from opscale.scaling.truncated.likelihood import (
     CHI2_95,
     Form,
@@ -54,7 +55,7 @@ class Rival:
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class TruncatedRegressionFit(DistributionalFit):
+class TruncatedRegressionFit(FamilyFit):
     """A fitted `TruncatedRegression`.
 
     ``params`` and ``bse`` are those of the chosen form. Where the data cannot rule out another,
@@ -103,7 +104,14 @@ class TruncatedRegressionFit(DistributionalFit):
         Profile
             With ``value``, ``lower``, ``upper``, ``table`` and ``plot()``.
         """
-        return profile(self, self._size_column(column), level)
+        losses, column = self.require_data(), self._size_column(column)
+        gradient = self._slope(column, in_logs=True)[1]
+        if not gradient.any():
+            raise InputError(
+                f"The location does not depend on {column!r}, so it has no elasticity."
+            )
+        rows = Rows.of(losses, self.design_matrices(losses))
+        return profile(self, rows, self._form, gradient, self.identified, level)
 
     @property
     def _family(self) -> Family:
@@ -124,52 +132,47 @@ class TruncatedRegressionFit(DistributionalFit):
         reporting = self._form.estimated if self._form.curve is None else self.model.reporting
         return replace(self.model, family=self.family, reporting=reporting)
 
-    def _refitter(self) -> Refitter:
-        return _WarmRefitter(self)
+    def refitter(self) -> Refitter:
+        return _WarmRefitter(self, self._settled(), self._form)
 
-    def _move(
-        self, amounts: Array, source: Matrices, target: Matrices, table: pd.DataFrame
+    def transform(
+        self, amounts: Array, source: Matrices, target: Matrices, losses: pd.DataFrame
     ) -> Array:
         location = self._predictor("location", source)
         stretch = np.expm1(self._predictor("spread", target) - self._predictor("spread", source))
         shift = self._predictor("location", target) - location
         return amounts * np.exp(shift + stretch * (np.log(amounts) - location))
 
-    def _weights(self, scaled: pd.DataFrame) -> Array | None:
+    def reporting_weights(self, losses: pd.DataFrame) -> Array | None:
         if self._curve is None:
             return None
-        first = "original_" if is_scaled(scaled) else ""
-        amounts = scaled[f"{first}amount"].to_numpy()
-        weights = np.asarray(scaled.get(f"{first}weight", 1.0))
+        first = "original_" if is_scaled(losses) else ""
+        amounts = losses[f"{first}amount"].to_numpy()
+        weights = np.asarray(losses.get(f"{first}weight", 1.0))
         return weights * np.exp(-log_curve(np.log(amounts), *self._curve))
 
-    def _log_reported(self, matrices: Matrices, thresholds: Array) -> Array:
+    def log_reported(self, matrices: Matrices, thresholds: Array) -> Array:
         if self._curve is None:
-            return self._log_recorded(matrices, thresholds)
+            return self.log_recorded(matrices, thresholds)
         eta = self._eta(matrices, thresholds)
         return log_seen(self._family, logs(thresholds), *eta, *self._curve)
 
-    def _log_exceedance(self) -> Array:
-        matrices, amounts = self._matrices(self._losses), self._losses["amount"].to_numpy()
-        recorded = self._log_reported(matrices, thresholds_of(self._losses))
-        return np.minimum(self._log_reported(matrices, amounts) - recorded, 0)
-
-    def _amounts_at(self, logq: Array) -> Array:
-        """The inverse of `_log_exceedance`, row by row."""
-        matrices, thresholds = self._matrices(self._losses), thresholds_of(self._losses)
-        eta = self._eta(matrices, thresholds)
-        y = self._family.quantile(logq + self._log_recorded(matrices, thresholds), *eta)
-        if self._curve is not None:
-            wanted = logq + self._log_reported(matrices, thresholds)
-            # The log survival function is concave, so after one step Newton's method closes in
-            # from above. Where few losses are reported, that first step is held back.
-            for _ in range(200):
-                seen = log_seen(self._family, y, *eta, *self._curve)
-                density = self._family.logpdf(y, *eta) + log_curve(y, *self._curve)
-                step = np.minimum((seen - wanted) * np.exp(seen - density), 2 * np.exp(eta[1]))
-                y = y + step
-                if np.abs(seen - wanted).max() < 1e-8:
-                    break
+    def amounts_at(self, logq: Array) -> Array:
+        amounts, losses = super().amounts_at(logq), self.require_data()
+        if self._curve is None:
+            return amounts
+        matrices, thresholds = self.design_matrices(losses), thresholds_of(losses)
+        y, eta = np.log(amounts), self._eta(matrices, thresholds)
+        wanted = logq + self.log_reported(matrices, thresholds)
+        # The log survival function is concave, so after one step Newton's method closes in
+        # from above. Where few losses are reported, that first step is held back.
+        for _ in range(200):
+            seen = log_seen(self._family, y, *eta, *self._curve)
+            density = self._family.logpdf(y, *eta) + log_curve(y, *self._curve)
+            step = np.minimum((seen - wanted) * np.exp(seen - density), 2 * np.exp(eta[1]))
+            y = y + step
+            if np.abs(seen - wanted).max() < 1e-8:
+                break
         return np.maximum(np.exp(y), thresholds)
 
     def _others(self, level: float) -> list[tuple[TruncatedRegressionFit, float, float]]:
@@ -186,15 +189,17 @@ class TruncatedRegressionFit(DistributionalFit):
         ]
 
     def _linear(self, gradient: Array, level: float) -> Estimate:
-        own, k = super()._linear(gradient, level), len(self._designs["location"].terms)
+        own, k = super()._linear(gradient, level), len(self.designs["location"].terms)
         if (
             gradient[k:].any() or not gradient.any()
         ):  # only the location means the same under every form
             return own
         for fit, behind, left in self._others(level):
-            other = fit._linear(np.r_[gradient[:k], np.zeros(len(fit.params) - k)], level)
+            other = fit.coefficients.linear(
+                np.r_[gradient[:k], np.zeros(len(fit.params) - k)], level
+            )
             half, statistic = left * (other.upper - other.value), (other.value / other.se) ** 2
-            pvalue = 2 * special.stdtr(fit._coefficients.df.min(), -np.sqrt(statistic + behind))
+            pvalue = 2 * special.stdtr(fit.coefficients.df.min(), -np.sqrt(statistic + behind))
             own = replace(
                 own,
                 lower=min(own.lower, other.value - half),
@@ -208,7 +213,7 @@ class TruncatedRegressionFit(DistributionalFit):
     ) -> pd.DataFrame:
         table = super()._interval(logs, level, name, index)
         for fit, _, left in self._others(level):
-            centre, lower, upper = fit._interval(logs, level, name, index).to_numpy().T
+            centre, lower, upper = delta_interval(fit, logs, level, name, index).to_numpy().T
             table["lower"] = np.minimum(table["lower"], centre * (lower / centre) ** left)
             table["upper"] = np.maximum(table["upper"], centre * (upper / centre) ** left)
         return table
@@ -220,7 +225,7 @@ class TruncatedRegressionFit(DistributionalFit):
 
     def _facts(self) -> dict[str, Any]:
         facts = super()._facts()
-        if self._designs["spread"].terms == ("Intercept",):
+        if self.designs["spread"].terms == ("Intercept",):
             name = "Sigma" if self.family == "lognormal" else "Logistic scale"
             facts[name] = float(np.exp(self.params["spread", "Intercept"]))
         if self.reporting:
@@ -233,7 +238,7 @@ class TruncatedRegressionFit(DistributionalFit):
 
     def _notes(self) -> list[str]:
         notes = []
-        if self.model.reporting == "auto" and np.ptp(weights_of(self._losses)) > 0:
+        if self.model.reporting == "auto" and np.ptp(weights_of(self.require_data())) > 0:
             notes.append("The losses have weights of their own, so no reporting term was tried.")
         elif self.model.reporting == "auto":
             notes.append(
@@ -251,12 +256,15 @@ class TruncatedRegressionFit(DistributionalFit):
 class _WarmRefitter(Refitter):
     """Refits on arrays from the fit's own maximum, with a bank's count as a weight."""
 
-    fit: TruncatedRegressionFit
+    def __init__(self, fit: TruncatedRegressionFit, model: TruncatedRegression, form: Form) -> None:
+        super().__init__(fit, model)
+        self.form, self.rows = form, Rows.of(self.losses, self.matrices)
+        self.start = self.rows.likelihood(form).point(fit.coefficients.values)
 
-    def __init__(self, fit: TruncatedRegressionFit) -> None:
-        super().__init__(fit)
-        self.rows = Rows.of(fit._losses, self.matrices)
-        self.start = self.rows.likelihood(fit._form).point(fit._coefficients.values)
+    def on_simulated(self, table: pd.DataFrame) -> Array | None:
+        # The sample came from this fit, so one search from it replaces many starts.
+        maximum = Rows.of(table, self.matrices).climb(self.form, self.start)
+        return np.hstack(maximum.coefficients) if maximum.converged else None
 
     def refit(self, counts: Array) -> Array | None:
         times = counts[self.units.of_losses]
@@ -264,19 +272,19 @@ class _WarmRefitter(Refitter):
         rows = self.rows.take(kept, (self.rows.weights * times)[kept])
         if not rows.full_rank:
             return super().refit(counts)  # a level is absent, so the design must change
-        maximum = rows.climb(self.fit._form, self.start)
+        maximum = rows.climb(self.form, self.start)
         return np.hstack(maximum.coefficients) if maximum.converged else None
 
     def above(self, table: pd.DataFrame, rows: Array) -> Array | None:
         if len(rows) <= len(self.start):
             return None
         part = replace(self.rows.take(rows, weights_of(table)), t=logs(thresholds_of(table)))
-        form, start = self.fit._form, self.start
+        form, start = self.form, self.start
         curve: Any = ()
         if form.estimated:
             # Little of the curve shows above a higher threshold, so it stays as it was estimated.
             start, curve = start[:-2], tuple(start[-2:])
-            form = Form(self.fit.family, curve=curve)
+            form = Form(form.family, curve=curve)
         maximum = part.climb(form, start)
         if gain_over_pareto(part, form, maximum) <= CHI2_95:
             return None
@@ -332,10 +340,10 @@ class TruncatedRegression(ScalingModel[TruncatedRegressionFit]):
         check_number("least_reported", self.least_reported, 0, 1, closed=True)
         object.__setattr__(self, "reporting", _read_reporting(self.reporting))
 
-    def _formulas(self) -> dict[str, str]:
+    def formulas(self) -> dict[str, str]:
         return {"location": self.formula, "spread": self.spread}
 
-    def _fit(self, sample: Sample) -> TruncatedRegressionFit:
+    def estimate(self, sample: Sample) -> TruncatedRegressionFit:
         table, reporting, curve = sample.table, self.reporting, None
         if isinstance(reporting, tuple):
             curve, reporting = tuple(np.log(reporting).tolist()), False
@@ -366,9 +374,9 @@ class TruncatedRegression(ScalingModel[TruncatedRegressionFit]):
                 for c, behind in choice.rivals.items()
             ),
             _evidence=pd.DataFrame(),
-            _designs=sample.designs,
-            _losses=table,
-            _banks=sample.banks,
+            designs=sample.designs,
+            data=table,
+            banks=sample.banks,
         )
         evidence = _evidence(fit, choice, coefficients, jacobian)
         self._warn(choice, evidence)
@@ -482,8 +490,8 @@ def _evidence(
     jacobian: float,
 ) -> pd.DataFrame:
     """What each candidate found, and what became of it."""
-    sized = len(choice.candidates) > 1 and fit._has_size()
-    elasticity = fit._elasticity_of(None) if sized else None
+    sized = len(choice.candidates) > 1 and fit.size_columns
+    elasticity = fit.elasticity_of(fit.size_columns[0]) if sized else None
     rows = {}
     for c in choice.candidates:
         row: dict[str, Any] = {"llf": c.maximum.llf - jacobian, "gain": choice.best_plain.behind(c)}

@@ -10,15 +10,14 @@ import numpy as np
 import pandas as pd
 
 from opscale._typing import Array
-from opscale.errors import IdentificationWarning, InputError, collect, warn
+from opscale.errors import IdentificationWarning, collect, warn
 from opscale.estimation.results import Result, critical_value
 from opscale.estimation.summary import Summary, summarise
-from opscale.scaling.truncated.likelihood import Rows
+from opscale.scaling.protocol import Fit
+from opscale.scaling.truncated.likelihood import Form, Rows
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-    from opscale.scaling.truncated.model import TruncatedRegressionFit
 
 _REACH = 50.0  # an end further than this from the estimate counts as no end
 
@@ -71,20 +70,19 @@ class Profile(Result):
         return figure
 
 
-def profile(fit: TruncatedRegressionFit, column: str, level: float) -> Profile:
+def profile(
+    fit: Fit, rows: Rows, form: Form, gradient: Array, identified: bool, level: float
+) -> Profile:
     """Walk each way from the estimate until the likelihood has dropped far enough."""
-    rows, form = Rows.of(fit._losses, fit._matrices(fit._losses)), fit._form
-    likelihood, gradient = rows.likelihood(form), fit._effect_gradient(column, in_logs=True)
-    if not gradient.any():
-        raise InputError(f"The location does not depend on {column!r}, so it has no elasticity.")
-    top, fixed = likelihood.point(fit._coefficients.values), gradient @ likelihood.to_coefficients
+    likelihood = rows.likelihood(form)
+    top, fixed = likelihood.point(fit.coefficients.values), gradient @ likelihood.to_coefficients
     peak = rows.climb(form, top, fixed).llf
     value = float(fixed @ top)
     along = np.linalg.pinv(-likelihood(top)[2], hermitian=True) @ fixed
     classical = float(fixed @ along)
-    robust = gradient @ fit._coefficients.covariance @ gradient if fit.identified else np.nan
+    robust = gradient @ fit.coefficients.covariance @ gradient if identified else np.nan
     ratio = np.fmax(robust / classical, np.mean(rows.weights**2))
-    critical = critical_value(fit._coefficients.df.min(), level)
+    critical = critical_value(fit.coefficients.df.min(), level)
     cutoff = float(ratio * critical**2 / 2)
     step = float(np.clip(critical * np.sqrt(ratio * abs(classical)) / 3, 1e-6, 0.25))
     points, drops = {value: top}, {value: 0.0}

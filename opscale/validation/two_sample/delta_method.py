@@ -40,8 +40,13 @@ def find_source(fit: ScalingFit, scaled: pd.DataFrame, unscaled: pd.DataFrame | 
             "With fit=, the scaled losses must be what fit.scale returned, with its "
             "'original_amount' column. Pass that table, or leave out fit=."
         )
-    known = fit._losses if unscaled is None else fit._prepared(unscaled, None)
-    positions = _positions(scaled, known, fit._columns())
+    known = fit.data if unscaled is None else fit.prepare(unscaled)
+    if known is None:
+        raise InputError(
+            "This fit holds no losses, and the coefficients' uncertainty needs each loss's own "
+            "covariates: pass the table that you gave to fit.scale as unscaled=."
+        )
+    positions = _positions(scaled, known, fit.covariates)
     # A few rows that the fit trimmed, or that came later, move as the others do.
     if (positions < 0).mean() > 0.5:
         refuse_rows(
@@ -58,8 +63,6 @@ def _positions(scaled: pd.DataFrame, known: pd.DataFrame, covariates: list[str])
     originals, amounts = numbers(scaled, "original_amount"), known["amount"].to_numpy()
     if np.array_equal(amounts, originals):
         return np.arange(len(scaled))
-    if known.empty:
-        return np.full(len(scaled), -1)
     # Amounts are matched on their ranks, since a saved table may have lost its last digit.
     distinct = np.unique(amounts)
     nearest = np.searchsorted(distinct, originals * (1 - 1e-9)).clip(max=len(distinct) - 1)
@@ -76,7 +79,7 @@ def _positions(scaled: pd.DataFrame, known: pd.DataFrame, covariates: list[str])
 
 def has_covariance(fit: ScalingFit) -> bool:
     """Whether the coefficients' uncertainty is bounded. Warns if it is not."""
-    if np.isfinite(fit._coefficients.covariance).all():
+    if np.isfinite(fit.coefficients.covariance).all():
         return True
     warn(
         InferenceWarning(
@@ -124,24 +127,26 @@ def coefficient_noise(
         # Matching holds each cell's total, so only changes within a cell count.
         change = change - (np.bincount(cells, shares * change) / totals)[cells]
         effect += np.bincount(bins, shares * change, len(effect)).cumsum()
-    return [studentised(partial(_combined, _principal(effects)), fit._coefficients.df.min())]
+    return [studentised(partial(_combined, _principal(effects)), fit.coefficients.df.min())]
 
 
 def _derivatives(
     fit: ScalingFit, source: pd.DataFrame, scaled: pd.DataFrame
 ) -> tuple[Array, list[Array]]:
     """How each log amount, and log weight, answers each independent error of the coefficients."""
-    target = source.assign(**{c: scaled[c].to_numpy() for c in fit._columns() if c in scaled})
+    target = source.assign(**{c: scaled[c].to_numpy() for c in fit.covariates if c in scaled})
     amounts = source["amount"].to_numpy()
     with collect(quiet=True):
-        before, after = fit._matrices(source), fit._matrices(target)
-    moved, weights = fit._move(amounts, before, after, source), fit._weights(scaled)
+        before, after = fit.design_matrices(source), fit.design_matrices(target)
+    moved, weights = fit.transform(amounts, before, after, source), fit.reporting_weights(scaled)
     shifts, reweightings = [], []
-    for direction in fit._coefficients.root().T:
-        other = fit._with_values(fit._coefficients.values + _STEP * direction)
-        shifts.append(np.log(other._move(amounts, before, after, source) / moved) / _STEP)
+    for direction in fit.coefficients.root().T:
+        other = fit.with_params(fit.coefficients.values + _STEP * direction)
+        shifts.append(np.log(other.transform(amounts, before, after, source) / moved) / _STEP)
         if weights is not None:
-            reweightings.append(np.log(np.asarray(other._weights(scaled)) / weights) / _STEP)
+            reweightings.append(
+                np.log(np.asarray(other.reporting_weights(scaled)) / weights) / _STEP
+            )
     return np.reshape(shifts, (-1, len(amounts))), reweightings
 
 

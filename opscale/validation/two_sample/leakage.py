@@ -8,7 +8,6 @@ import pandas as pd
 from opscale.data.banks import bank_names
 from opscale.errors import InferenceWarning, listing, warn
 from opscale.scaling.base import ScalingFit
-from opscale.scaling.location_scale.model import LocationScale
 
 # A method that uses the internal losses leaves its name under this key of the table's attrs.
 _TUNED = "tuned_on_internal"
@@ -17,8 +16,8 @@ _FEWEST_REPEATS = 3
 
 def tuned_method(scaled: pd.DataFrame, fit: ScalingFit | None) -> str:
     """The name of the method, if it scaled the losses by looking at internal ones."""
-    if fit is not None and isinstance(fit.model, LocationScale):
-        return LocationScale.__name__
+    if fit is not None and fit.model.needs_internal:
+        return type(fit.model).__name__
     return str(scaled.attrs.get(_TUNED, ""))
 
 
@@ -31,7 +30,9 @@ def warn_of_leakage(scaled: pd.DataFrame, internal: pd.DataFrame, fit: ScalingFi
             "them, so passing this test is no evidence for it. Test it on internal losses that "
             "it has not seen, such as later years'."
         )
-    places = {"among the scaled losses": scaled} | ({"in the fit": fit._losses} if fit else {})
+    places = {"among the scaled losses": scaled}
+    if fit is not None and fit.data is not None:
+        places["in the fit"] = fit.data
     ours = _banks(internal)
     shared = {place: own for place, table in places.items() if (own := _own(table, internal, ours))}
     if shared:

@@ -109,7 +109,7 @@ def test_the_likelihood_and_residuals_are_scipys_on_the_money_scale(each):
 def test_derivatives_equal_differences(each):
     fit, losses = each
     response = Response.of(losses[:80], EXCESSES[fit.family])
-    blocks = [Block.of(matrix) for matrix in fit._matrices(losses[:80]).values()]
+    blocks = [Block.of(matrix) for matrix in fit.design_matrices(losses[:80]).values()]
     likelihood = Likelihood(response.rows, blocks, np.linspace(0.5, 2, 80))
     x = likelihood.point(fit.params.to_numpy())
     _, gradient, hessian = likelihood(x)
@@ -167,7 +167,7 @@ def test_the_elasticity_is_that_of_the_median(each):
     fit, losses = each
     rows = losses[:400]
     small = GAMLSS(SCALE, SHAPE, fit.family).fit(rows) if fit.family != "pareto" else fit
-    rows = small._losses
+    rows = small.require_data()
 
     def effect(other):
         up, down = (
@@ -177,9 +177,7 @@ def test_the_elasticity_is_that_of_the_median(each):
         return change.mean() / np.log(1.001 / 0.999)
 
     steps = 1e-4 * np.eye(5)
-    slopes = [
-        effect(small._with_values(small.params.to_numpy() + s)) - effect(small) for s in steps
-    ]
+    slopes = [effect(small.with_params(small.params.to_numpy() + s)) - effect(small) for s in steps]
     assert small.elasticity().value == pytest.approx(effect(small), rel=1e-3)
     se = np.sqrt(slopes @ small.cov_params().to_numpy() @ slopes) / 1e-4
     assert small.elasticity().se == pytest.approx(se, rel=5e-3)
@@ -209,7 +207,9 @@ def test_neither_the_unit_nor_the_order_of_rows_matters(fit, losses):
     other = losses[::-1].assign(amount=losses["amount"] / 7e5, threshold=U / 7e5)
     refit = fit.model.fit(other)
     assert refit.params.to_numpy() == pytest.approx(fit.params.to_numpy(), abs=1e-9)
-    ours, theirs = (simulated_quantiles(f, 2000, 1, None).to_numpy() for f in (fit, refit))
+    ours, theirs = (
+        simulated_quantiles(f._fitted_rows(), 2000, 1, None).to_numpy() for f in (fit, refit)
+    )
     assert theirs * 7e5 == pytest.approx(ours)
 
 
@@ -324,7 +324,7 @@ def test_the_worms_band_is_the_usual_one_and_shows_a_wrong_family(fit, losses):
 
 
 def test_simulated_losses_match_the_observed_ones(fit):
-    table = simulated_quantiles(fit, 30_000, 0, None)
+    table = simulated_quantiles(fit._fitted_rows(), 30_000, 0, None)
     assert table["observed"].between(table["lower"], table["upper"]).mean() > 0.9
     assert table["upper"].iloc[1000] < 1.05 * table["lower"].iloc[1000]
 

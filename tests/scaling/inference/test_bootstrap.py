@@ -26,9 +26,11 @@ def test_it_agrees_with_the_clustered_errors(fit, market):
 
 
 def test_a_warm_refit_equals_a_fit_from_scratch(fit):
-    warm = fit._refitter()
+    warm = fit.refitter()
     counts = warm.units.draw(np.random.default_rng(0))
-    assert warm.refit(counts) == pytest.approx(Refitter(fit).refit(counts), rel=1e-7)
+    assert warm.refit(counts) == pytest.approx(
+        Refitter(fit, fit._settled()).refit(counts), rel=1e-7
+    )
 
 
 @pytest.mark.parametrize("dropped", [[], ["bank"]])
@@ -59,8 +61,8 @@ def test_a_draw_without_the_reference_level_keeps_its_own_predictions(market, ki
     with pytest.warns(ops.OpscaleWarning) as caught:
         fit = kind("log(assets) + kind").fit(losses)
     assert any("fewer than three banks have 'a'" in str(w.message) for w in caught)
-    refitter, rest = fit._refitter(), losses[losses["bank"] != bank]
+    refitter, rest = fit.refitter(), losses[losses["bank"] != bank]
     drawn = refitter.as_fit(refitter.attempt((refitter.units.names != bank).astype(int)))
     direct = fit._settled().fit(rest)
-    ours, theirs = (f._log_typical(f._matrices(rest)) for f in (drawn, direct))
+    ours, theirs = (f._log_typical(f.design_matrices(rest)) for f in (drawn, direct))
     assert ours == pytest.approx(theirs, abs=1e-5)

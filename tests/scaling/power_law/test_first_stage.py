@@ -173,7 +173,7 @@ def test_winsorising_and_trimming_use_the_percentiles_of_the_bank_table(planted)
     assert cut.nobs == wanted.nobs < len(losses)
     np.testing.assert_allclose(cut.params, wanted.params)
     for staged in (held, cut):
-        refitter = staged._refitter()
+        refitter = staged.refitter()
         np.testing.assert_allclose(
             refitter.refit(np.ones(len(refitter.units.names), int)), staged.params
         )
@@ -184,7 +184,7 @@ def test_a_bootstrap_draw_refits_the_regimes_and_the_probit_on_every_bank():
     market = ops.simulate_market(1, n_banks=80, n_losses=400, threshold=0, regime_shift=0.5)
     model = ops.PowerLaw("log(assets)", "pooled", "salary", REGIMES)
     fit = model.fit(market.external, market.banks)
-    refitter, rng, changed = fit._refitter(), np.random.default_rng(0), 0
+    refitter, rng, changed = fit.refitter(), np.random.default_rng(0), 0
     assert len(refitter.units.names) == 80 > market.external["bank"].nunique()
     for _ in range(4):
         counts = refitter.units.draw(rng)

@@ -112,7 +112,7 @@ def test_model_3_drops_the_insignificant_terms_once(market):
     wanted = [t for t, p in pvalues.items() if p <= 0.1 or t in ("Intercept", "log(assets)")]
     assert 2 < len(wanted) < len(pvalues)
     assert list(reduced.params["location"].index) == wanted
-    columns = pd.DataFrame(full._matrices(losses)["location"], columns=pvalues.index)
+    columns = pd.DataFrame(full.design_matrices(losses)["location"], columns=pvalues.index)
     np.testing.assert_allclose(
         reduced.params, sm.OLS(np.log(losses["amount"]), columns[wanted]).fit().params
     )

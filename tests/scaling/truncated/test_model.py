@@ -111,7 +111,7 @@ def test_planted_reporting_bias_is_recovered(biased):
     for name, value in truth.items():
         assert bounds["lower"][name] < value < bounds["upper"][name]
     assert "Forms tried" in fit.summary()
-    assert stats.kstest(fit._residuals(), "norm").pvalue > 0.05
+    assert stats.kstest(fit.residuals(), "norm").pvalue > 0.05
 
 
 def test_the_reporting_weight_is_applied_once(biased):
@@ -127,7 +127,7 @@ def test_the_reporting_weight_is_applied_once(biased):
 def test_simulation_inverts_the_exceedance(biased):
     market, _ = biased
     fit = ops.TruncatedRegression("log(assets)", reporting=(4e6, 0.8)).fit(market.external[:300])
-    assert fit._amounts_at(fit._log_exceedance()) == pytest.approx(market.external["amount"][:300])
+    assert fit.amounts_at(fit.log_exceedance()) == pytest.approx(market.external["amount"][:300])
 
 
 def test_a_fixed_curve_at_the_estimate_gives_the_same_fit(biased):

@@ -133,7 +133,7 @@ def test_every_method_is_reachable(folder, opscale, method):
 def test_the_targets_own_years_do_not_count_as_years_without_a_loss(folder, opscale):
     edit("banks.csv", lambda table: pd.concat([table, table[:6].assign(bank="Target Bank")]))
     assert "'Target Bank' were left out" in opscale(SCALE + INTERNAL, "--method", "heckman").err
-    assert "Target Bank" not in set(ops.load_fit("out/fit.json")._banks["bank"])
+    assert "Target Bank" not in set(ops.load_fit("out/fit.json").banks["bank"])
 
 
 def test_a_sizes_unit_applies_to_every_file_that_has_it(folder, opscale, tiny):

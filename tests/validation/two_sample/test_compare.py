@@ -176,7 +176,7 @@ def test_coefficient_noise_matches_rescaling_with_other_coefficients():
 
     def share_below(sign):
         step = sign * fit.cov_params().iloc[:, 1].to_numpy() / fit.bse.iloc[1]
-        moved = fit._with_values(fit.params.to_numpy() + step).scale(market.external, market.target)
+        moved = fit.with_params(fit.params.to_numpy() + step).scale(market.external, market.target)
         return (moved.query("threshold <= 1e6 <= amount")["amount"] <= median).mean()
 
     expected = abs(share_below(1) - share_below(-1)) / 2
