@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import copy
 import inspect
+import re
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -13,11 +15,14 @@ import pandas as pd
 
 from opscale._typing import Array, Seed
 from opscale.capital.aggregate.portfolio import Portfolio
-from opscale.capital.aggregate.risk import Risk
-from opscale.capital.cell_severity.estimators import model_laws
+from opscale.capital.cell_severity.estimators import model_distributions
 from opscale.capital.cells import Losses
-from opscale.capital.inputs import choose_columns
-from opscale.capital.lda import calculate
+from opscale.capital.frequency.cell_rates import resampled
+from opscale.capital.frequency.growth import last_period
+from opscale.capital.inputs import Options, choose_columns
+from opscale.capital.lda import calculate, calculation
+from opscale.capital.own_bank import names_in, without_own_losses
+from opscale.capital.plan import Plan
 from opscale.capital.results import Capital
 from opscale.data.checks import check_count, check_number
 from opscale.data.losses import check_losses
@@ -36,6 +41,7 @@ from opscale.estimation.results import Result
 from opscale.estimation.summary import Summary, money, summarise
 from opscale.scaling.base import ScalingFit
 from opscale.scaling.inference.refit import Clusters, Refitter
+from opscale.scaling.target import TargetLike
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -72,6 +78,7 @@ class SourceComparison(Result):
     draws: pd.DataFrame
     level: float
     confidence: float
+    _rates_drawn: bool = False
 
     def summary(self) -> Summary:
         """The comparison as text, which a notebook shows as tables."""
@@ -91,8 +98,7 @@ class SourceComparison(Result):
                 f"{error:.0%} {name}"
                 for name, error in self.table["simulation_error"].dropna().items()
             )
-            drawn = any(rate.variance for rate in scaled.plan.rates.values())
-            rates = "drawn anew" if drawn else "taken as known"
+            rates = "drawn anew" if self._rates_drawn else "taken as known"
             notes.append(
                 "Each replicate resamples the internal losses and the external banks, and repeats "
                 f"the scaling and the severities; the frequencies are {rates}. "
@@ -115,7 +121,7 @@ def compare_sources(
     internal: pd.DataFrame | None,
     external: pd.DataFrame,
     fit: ScalingFit,
-    target: Any = None,
+    target: TargetLike | None = None,
     *,
     banks: pd.DataFrame | None = None,
     replicates: int = 99,
@@ -126,16 +132,17 @@ def compare_sources(
 ) -> SourceComparison:
     """Capital from internal losses alone, with unscaled external ones, and with scaled ones.
 
-    All three have the same frequencies, threshold and rules, so they differ by the data alone.
+    All three have the same total frequency, threshold and rules, so only their data differ.
 
     Parameters
     ----------
     internal : pandas.DataFrame or None
         The target's own losses. Without them, give ``frequency`` and ``threshold``.
     external : pandas.DataFrame
-        The other banks' losses, not scaled.
+        The other banks' losses, not scaled. The target's own among them are left out.
     fit, target, banks
-        The scaling fit, and what its ``scale`` takes. `LocationScale` needs no target.
+        The scaling fit, and what its ``scale`` takes. `LocationScale` needs no target. For a
+        target by period, the capital is that of the last.
     replicates : int, default 99
         The number of bootstrap replicates, or 0 for no intervals. Each resamples the internal
         losses and the external banks, refits the scaling, and calculates the capital again.
@@ -150,24 +157,37 @@ def compare_sources(
     Returns
     -------
     SourceComparison
+
+    Examples
+    --------
+    >>> import opscale as ops
+    >>> market = ops.simulate_market(0, n_losses=500)
+    >>> fit = ops.PowerLaw("log(assets)").fit(market.external)
+    >>> three = ops.capital.compare_sources(
+    ...     market.internal, market.external, fit, market.target, by=[], replicates=0
+    ... )
+    >>> list(three.table.index)
+    ['internal', 'unscaled', 'scaled']
     """
     confidence = check_number("confidence", confidence, 0, 1)
     least = int(np.ceil(2 / (1 - confidence) - 1 - 1e-9))
     if check_count("replicates", replicates, 0) and replicates < least:
         raise InputError(f"A {100 * confidence:g}% interval needs at least {least} replicates.")
-    known = set(inspect.signature(calculate).parameters) - {"internal", "scaled", "fit", "target"}
+    defaults = {name: p.default for name, p in inspect.signature(calculate).parameters.items()}
     for name in options:
-        check_choice("An option", name, sorted(known))
+        check_choice("An option", name, sorted(set(defaults) - {"internal", "scaled"}))
     internal = None if internal is None else check_losses(internal)
     external, (point_seed, draw_seed) = check_losses(external), seed_sequence(seed).spawn(2)
+    given = {"fit": fit, "target": target, "seed": point_seed, "workers": workers}
+    settings = Options.of(defaults | options | given)
     with collect() as caught:
-        scaling = _Scaling(internal, external, fit, target, banks)
+        external = without_own_losses(external, names_in(internal))
+        scaling = _Scaling(internal, external, fit, last_period(target), banks)
         tables = {"scaled": scaling.scale(fit, internal), "unscaled": external, "internal": None}
-        options |= {"seed": point_seed, "workers": workers}
-        results, notes = _calculated(scaling, tables, options)
+        results, plans, notes = _calculated(scaling, tables, settings)
         values = np.empty((0, len(results)))
         if replicates:
-            task = _Replicate.of(scaling, results, options.get("severity"))
+            task = _Replicate.of(scaling, results, plans)
             values = np.array(
                 replicate(task, replicates, draw_seed, workers=workers, progress="Capital")
             )
@@ -182,6 +202,7 @@ def compare_sources(
         draws=draws,
         level=results["scaled"].level,
         confidence=confidence,
+        _rates_drawn=plans["scaled"].counted,
         warnings=tuple(caught),
     )
 
@@ -201,24 +222,24 @@ class _Scaling:
             raise InputError("fit must be a fitted scaling model, such as model.fit(external).")
         if "original_amount" in self.external:
             raise InputError("The external losses are already scaled. Pass them as they were.")
-        if self.tuned and self.internal is None:
+        if self.needs_internal and self.internal is None:
             raise InputError("This method scales to the internal losses, so it needs them.")
-        if not self.tuned and self.target is None:
+        if not self.needs_internal and self.target is None:
             raise InputError('Give the target, as in {"assets": 2e11}.')
 
     @property
-    def tuned(self) -> bool:
+    def needs_internal(self) -> bool:
         """Whether the method takes the internal losses in place of a target."""
         return self.fit.model.needs_internal
 
     def scale(self, fit: Any, internal: pd.DataFrame | None) -> pd.DataFrame:
         """The external losses as they would have been at the target."""
-        more = {"internal": internal} if self.tuned else {}
+        more = {"internal": internal} if self.needs_internal else {}
         return fit.scale(self.external, self.target, self.banks, **more)
 
     def rescale(self, fit: Any, internal: pd.DataFrame | None) -> pd.DataFrame:
         """`scale` for a replicate, without repeating the checks, which take most of the time."""
-        return self.scale(fit, internal) if self.tuned else self._scaler(fit)
+        return self.scale(fit, internal) if self.needs_internal else self._scaler(fit)
 
     @cached_property
     def _scaler(self) -> Callable[[Any], pd.DataFrame]:
@@ -226,41 +247,47 @@ class _Scaling:
 
 
 def _calculated(
-    scaling: _Scaling, tables: Mapping[str, pd.DataFrame | None], options: dict[str, Any]
-) -> tuple[dict[str, Capital], dict[str, str]]:
-    """The capital from each source, or the reason why there is none."""
-    internal, severity = scaling.internal, options.get("severity", "pooled")
-    frequency = options.get("frequency", "poisson")
-    by = choose_columns(options.get("by"), [internal, scaling.external], frequency, severity)
+    scaling: _Scaling, tables: Mapping[str, pd.DataFrame | None], options: Options
+) -> tuple[dict[str, Capital], dict[str, Plan], dict[str, str]]:
+    """The capital and plan of each source, or the reason why there is none."""
+    internal, both = scaling.internal, [scaling.internal, scaling.external]
+    by = choose_columns(options.by, both, options.frequency, options.severity)
+    options = replace(options, by=by)
     results: dict[str, Capital] = {}
+    plans: dict[str, Plan] = {}
     notes: dict[str, str] = {}
     for name, table in tables.items():
         if internal is None and table is None:
             notes[name] = "There are no internal losses."
             continue
-        own: dict[str, Any] = options | {"by": by}
-        if isinstance(severity, str) and severity == "model":
-            model = {"fit": scaling.fit, "target": scaling.target}
-            own |= model if name == "scaled" else {"severity": "pooled", "sparse": "pooled"}
-        if results:
-            own["threshold"] = results["scaled"].threshold
+        if name != "scaled":
+            options = replace(options, threshold=plans["scaled"].recipe.threshold)
+            if options.rule == "model":
+                options = replace(options, severity="pooled", sparse="pooled")
         try:
             with collect(quiet=True):
-                results[name] = calculate(internal, table, **own)
+                results[name], plans[name] = calculation(internal, table, options)
         except InputError as error:
             if name == "scaled":  # it comes first, so a fault in the options is raised
                 raise
             notes[name] = str(error)
             warn(_labelled(name, DataWarning(f"There is no figure. {error}")))
+    # A warning that differs from an earlier source's only in its figures is not repeated.
+    seen: set[str] = set()
     for name, result in results.items():
-        for doubt in result.warnings:
-            shared = all(str(doubt) in map(str, other.warnings) for other in results.values())
-            warn(doubt if shared else _labelled(name, doubt))
-    return results, notes
+        for warning in (w for w in result.warnings if _wording(w) not in seen):
+            shared = all(str(warning) in map(str, other.warnings) for other in results.values())
+            warn(warning if shared else _labelled(name, warning))
+        seen.update(map(_wording, result.warnings))
+    return results, plans, notes
 
 
-def _labelled(name: str, doubt: OpscaleWarning) -> OpscaleWarning:
-    return type(doubt)(f"{SOURCES[name]}: {doubt}")
+def _wording(warning: OpscaleWarning) -> str:
+    return re.sub(r"\d[\d.,]*[a-z]*", "", str(warning))
+
+
+def _labelled(name: str, warning: OpscaleWarning) -> OpscaleWarning:
+    return type(warning)(f"{SOURCES[name]}: {warning}")
 
 
 @dataclass(frozen=True, eq=False)
@@ -269,13 +296,16 @@ class _Replicate:
 
     scaling: _Scaling
     results: dict[str, Capital]
+    plans: dict[str, Plan]
     refitter: Refitter | None
     units: Clusters
     places: Array | None
-    laws: Mapping[int, Callable[[Any], Any]]
+    model: Mapping[int, Callable[[Any], Any]]
 
     @classmethod
-    def of(cls, scaling: _Scaling, results: dict[str, Capital], severity: Any) -> _Replicate:
+    def of(
+        cls, scaling: _Scaling, results: dict[str, Capital], plans: dict[str, Plan]
+    ) -> _Replicate:
         """Match the external losses' banks with those that the scaling was fitted to."""
         fit, units, places = scaling.fit, Clusters.of(scaling.external), None
         refitter = None if fit.data is None else fit.refitter()
@@ -299,16 +329,17 @@ class _Replicate:
                     "intervals tend to be too narrow. Read them as optimistic."
                 )
             )
-        plan, laws = results["scaled"].plan, {}
-        if isinstance(severity, str) and severity == "model":
-            cells, threshold = plan.recipe.cells, plan.recipe.threshold
+        recipe, active, model = plans["scaled"].recipe, plans["scaled"].active, {}
+        if recipe.severity == "model":
             with collect(quiet=True):
-                laws = model_laws(fit, scaling.target, cells, plan.active, threshold)
-        return cls(scaling, results, refitter, units, places, laws)
+                model = model_distributions(fit, scaling.target, recipe.cells, active, recipe.start)
+        return cls(scaling, results, plans, refitter, units, places, model)
 
     def __call__(self, rng: np.random.Generator) -> list[float]:
-        plan, internal = self.results["scaled"].plan, self.scaling.internal
-        counts = [plan.rates[cell].resampled(rng) for cell in plan.active]
+        plan, internal = self.plans["scaled"], self.scaling.internal
+        # Every source draws its frequencies from the same stretch of the stream.
+        for_rates = copy.deepcopy(rng)
+        resampled([plan.rates[cell] for cell in plan.active], rng)
         own_rows = plan.own.order()
         if internal is not None:
             own_rows = np.repeat(own_rows, draw_counts(rng, len(own_rows)))
@@ -317,19 +348,18 @@ class _Replicate:
         rows, stream = np.repeat(np.arange(len(times)), times), seed_sequence(rng)
 
         def capital(name: str, result: Capital) -> float:
-            other, model = result.plan.other, {}
+            plan = self.plans[name]
+            other, model = plan.other, {}
             if name == "scaled":
                 if fit is None:
                     return np.nan
                 other = Losses.of(self.scaling.rescale(fit, internal), other.cell)
-                model = {cell: law(fit) for cell, law in self.laws.items()}
+                model = {cell: distribution(fit) for cell, distribution in self.model.items()}
             other = other.take(rows) if len(other) else other
-            # The sources model the same cells in the same order, but may number them differently.
-            active, own = result.plan.active, result.plan.own.take(own_rows)
-            choices = result.plan.recipe.choices(active, own, other, model)
-            risks = {c: Risk(n, choices[c].law) for c, n in zip(active, counts, strict=True)}
+            choices = plan.recipe.choices(plan.active, plan.own.take(own_rows), other, model)
+            risks = plan.risks(choices, copy.deepcopy(for_rates))
             portfolio = Portfolio(risks, _DRAW_TOLERANCE, result.capital)
-            return portfolio.total(result.plan.dependence, stream, 1).value_at_risk(result.level)
+            return portfolio.total(plan.dependence, stream, 1).value_at_risk(result.level)
 
         values = []
         for name, result in self.results.items():

@@ -21,7 +21,7 @@ Period = Literal["year", "quarter", "month", "week"]
 PER_YEAR = {"year": 1.0, "quarter": 4.0, "month": 12.0, "week": 365.25 / 7}
 _MONTHS = {"year": 12, "quarter": 3, "month": 1}
 _DAY = pd.Timedelta(days=1)
-_FORMS = 'two years, as in (2015, 2024), or two dates, as in ("2015-07-01", "2024-06-30")'
+_EXPECTED = 'two years, as in (2015, 2024), or two dates, as in ("2015-07-01", "2024-06-30")'
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ class Window:
     def of(cls, window: Any) -> Window:
         """Read a first and a last year or day."""
         if not isinstance(window, tuple | list) or len(window) != 2:
-            raise InputError(f"The window must be {_FORMS}, not {window!r}.")
+            raise InputError(f"The window must be {_EXPECTED}, not {window!r}.")
         start, end = _days(window[0])[0], _days(window[1])[1]
         if end <= start:
             raise InputError(f"The window {window!r} ends before it starts. Swap its ends.")
@@ -124,7 +124,7 @@ def _days(value: Any) -> tuple[pd.Timestamp, pd.Timestamp]:
             return first, first + _DAY
     except ValueError:
         pass
-    raise InputError(f"The window cannot start or end at {value!r}. Give {_FORMS}.")
+    raise InputError(f"The window cannot start or end at {value!r}. Give {_EXPECTED}.")
 
 
 @dataclass(frozen=True, eq=False)
@@ -174,6 +174,11 @@ class Record:
         times = self.window.times(self.table, "year")
         inside = (times >= (first or self.window.start)) & (times < (end or self.window.end))
         return np.bincount(self.codes[inside.to_numpy()], minlength=len(self.cells))
+
+    def earlier(self) -> Array:
+        """The number of losses in each cell before the window."""
+        before = self.window.times(self.table, "year") < self.window.start
+        return np.bincount(self.codes[before.to_numpy()], minlength=len(self.cells))
 
     def counts(self, period: str) -> pd.DataFrame:
         """The number of losses in each whole period, with a column for each cell."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -13,38 +13,54 @@ from opscale._typing import Seed
 from opscale.capital.aggregate.annual_loss import check_level
 from opscale.capital.aggregate.copula import Copula, Link
 from opscale.capital.aggregate.portfolio import Portfolio
-from opscale.capital.aggregate.risk import Risk, warn_of_infinite_mean
+from opscale.capital.aggregate.risk import Severity
 from opscale.capital.cell_severity.assign import Choice
-from opscale.capital.cell_severity.estimators import model_laws
+from opscale.capital.cell_severity.estimators import model_distributions
 from opscale.capital.cell_severity.scenario import Scenario
-from opscale.capital.cells import name_of
-from opscale.capital.inputs import Plan, make_plan
+from opscale.capital.cells import Label
+from opscale.capital.diagnostics import diagnose
+from opscale.capital.exposure import WindowLike
+from opscale.capital.frequency.counts import Frequency
+from opscale.capital.frequency.fit import FrequencyFit
+from opscale.capital.frequency.growth import last_period
+from opscale.capital.inputs import Options, make_plan
+from opscale.capital.plan import Plan
 from opscale.capital.results import LEFT_OUT, Capital
-from opscale.errors import InputError, ModelWarning, TailWarning, collect, listing, warn
+from opscale.errors import ExtrapolationWarning, InputError, collect, warn
 from opscale.estimation.resampling import seed_sequence
 from opscale.estimation.summary import money
-
-_FAR = 10  # a capital this many times the largest loss rests on the model, not on the data
+from opscale.scaling.base import ScalingFit
+from opscale.scaling.frequency.cell_mix import warn_of_market_mix
+from opscale.scaling.target import TargetLike
+from opscale.severity.results import MOST_BELOW
 
 
 def calculate(
     internal: pd.DataFrame | None,
     scaled: pd.DataFrame | None = None,
     *,
-    window: tuple[Any, Any] | None = None,
+    window: WindowLike | None = None,
     threshold: float | None = None,
     by: str | Iterable[str] | None = None,
-    frequency: Any = "poisson",
-    severity: Any = "pooled",
-    fit: Any = None,
-    target: Any = None,
-    tail: str = "pooled",
+    frequency: Literal["poisson", "negbin", "auto", "trend"]
+    | Frequency
+    | Mapping[Label, Frequency]
+    | pd.Series
+    | FrequencyFit = "poisson",
+    cell_shares: Literal["credibility", "internal"] = "credibility",
+    gross_up: bool = False,
+    severity: str | Severity | Mapping[Label, Severity] = "pooled",
+    family: Literal["auto", "lognormal", "loglogistic"] = "auto",
+    fit: ScalingFit | None = None,
+    target: TargetLike | None = None,
+    history: pd.DataFrame | None = None,
+    tail: Literal["pooled", "own"] = "pooled",
     tail_threshold: float | None = None,
     internal_weight: float | None = None,
-    scenarios: Mapping[Any, Scenario] | None = None,
-    sparse: str = "lognormal",
+    scenarios: Mapping[Label, Scenario] | None = None,
+    sparse: Literal["lognormal", "loglogistic", "pooled"] = "lognormal",
     min_losses: int = 11,
-    dependence: str | Copula = "independent",
+    dependence: Literal["independent", "perfect", "gaussian", "t"] | Copula = "independent",
     level: float = 0.999,
     seed: Seed = 0,
     workers: int | None = None,
@@ -56,14 +72,14 @@ def calculate(
     internal : pandas.DataFrame or None
         The target's own losses. They give the frequencies, and enter the severities.
     scaled : pandas.DataFrame, optional
-        External losses, usually from ``fit.scale``. They enter the severities alone, each with
-        its own threshold and weight.
+        External losses, usually from ``fit.scale``. They enter the severities, each with its own
+        threshold and weight, and the cells' shares. Those of the target itself are left out.
     window : (int, int) or (date, date), optional
         The first and last year or day over which internal losses are counted. Losses outside it
         still enter the severities. By default, with a warning, the years of the first and last.
     threshold : float, optional
         Frequency and severity both refer to the losses from this amount up. By default the
-        highest internal threshold.
+        threshold of a frequency from `FrequencyScaling`, or else the highest internal one.
     by : str or sequence of str, optional
         The columns that make the cells, or ``[]`` for one cell. By default those of a given
         frequency, or else the Basel categories that both tables have.
@@ -71,13 +87,28 @@ def calculate(
         ``"poisson"``, ``"negbin"`` or ``"auto"`` as in `fit_frequency`; ``"trend"`` for next
         year's rate from `fit_intensity`, where a cell shows a trend; or the annual rates or
         SciPy count distributions themselves, by cell.
+    cell_shares : {"credibility", "internal"}
+        How a counted frequency is split. By default the bank's own mix is weighted with that of
+        the scaled and the older losses, so that a cell without a loss so far has a frequency too.
+        With ``"internal"``, as in the thesis, such a cell is left out.
+    gross_up : bool, default False
+        Model the losses below the threshold too: each frequency is divided by its severity's
+        probability of reaching the threshold, and the severity is not truncated.
     severity : str, distribution or mapping
-        ``"pooled"``: a lognormal with one spread and an effect of each category. The name of a
+        ``"pooled"``: one truncated regression with an effect of each category. The name of a
         family: a fit for each cell. ``"mixture"``: the weighted sum of the smoothed internal
         and scaled distributions. ``"splice"``: that body with a GPD tail. ``"model"``: the
         distribution that ``fit`` gives for ``target``. Or the distributions themselves, by cell.
+    family : {"auto", "lognormal", "loglogistic"}
+        The pooled severity's. ``"auto"`` starts from the family of ``fit``, or the lognormal, and
+        moves to the other as the likelihood-ratio statistic for it goes from 2 to 8.
     fit, target
-        The scaling fit and its target, for ``severity="model"``.
+        The scaling fit and its target. ``severity="model"`` needs them. With any severity they
+        give the family, the mix of banks of the target's size, and the restatement of a bank that
+        grew. For a target by period, the capital is that of the last.
+    history : pandas.DataFrame, optional
+        The bank's sizes by ``year``. Its losses and their frequency are restated at the target's
+        size. By default the sizes come from a target by period, or from the internal losses' rows.
     tail : {"pooled", "own"}
         Whether a splice's tail is fitted to all cells or to each.
     tail_threshold : float, optional
@@ -101,45 +132,91 @@ def calculate(
     Returns
     -------
     Capital
+
+    Warns
+    -----
+    TailWarning
+        If one of the bank's years or losses reaches the capital, or it lies far beyond the data.
+    ModelWarning
+        If a scenario lowers its cell, or the years vary more than the frequency allows.
+
+    Notes
+    -----
+    The capital is the quantile of ``S = sum_c sum_{i <= N_c} X_ci`` over the cells ``c``. With
+    ``n_c`` of ``n`` internal losses in ``T`` years and a share ``p_c`` among the other losses,
+    ``E[N_c] = ((1 - w) n_c + w n p_c) / T``, where ``w`` is the posterior mean of ``a / (a + n)``
+    under a Dirichlet-multinomial model of concentration ``a``. ``gross_up`` divides it by
+    ``1 - F_c(threshold)``.
+
+    References
+    ----------
+    Jöhnemark, A. (2012). Modeling Operational Risk. Master's thesis, KTH Royal Institute of
+    Technology.
+
+    Giacometti, R., Rachev, S., Chernobai, A., Bertocchi, M. and Consigli, G. Practical
+    Operational Risk.
+
+    Examples
+    --------
+    >>> import opscale as ops
+    >>> from scipy import stats
+    >>> rates = {"Retail Banking": 70, "Commercial Banking": 30}
+    >>> result = ops.capital.calculate(None, frequency=rates, severity=stats.lognorm(2))
+    >>> round(result.capital, -1)
+    5850.0
     """
-    level, modelled = check_level(level), isinstance(severity, str) and severity == "model"
-    if not modelled and (fit is not None or target is not None):
-        raise InputError('fit and target belong to severity="model". Set that, or leave them out.')
+    return calculation(internal, scaled, Options.of(locals()))[0]
+
+
+def calculation(
+    internal: pd.DataFrame | None, scaled: pd.DataFrame | None, options: Options
+) -> tuple[Capital, Plan]:
+    """`calculate`, with the plan that a bootstrap runs again."""
+    level = check_level(options.level)
     with collect() as caught:
-        plan = make_plan(
-            internal,
-            scaled,
-            window=window,
-            threshold=threshold,
-            by=by,
-            frequency=frequency,
-            severity=severity,
-            scenarios=scenarios,
-            dependence=dependence,
-            tail=tail,
-            tail_threshold=tail_threshold,
-            internal_weight=internal_weight,
-            sparse=sparse,
-            min_losses=min_losses,
-        )
-        recipe, model = plan.recipe, {}
-        if modelled:
-            laws = model_laws(fit, target, recipe.cells, plan.active, recipe.threshold)
-            model = {cell: law(fit) for cell, law in laws.items()}
+        plan, model = make_plan(internal, scaled, options), {}
+        recipe, fit, target = plan.recipe, options.fit, last_period(options.target)
+        if options.rule == "model":
+            found = model_distributions(fit, target, recipe.cells, plan.active, recipe.start)
+            model = {cell: distribution(fit) for cell, distribution in found.items()}
+            remedy = "Make cells of them with by=, or use opscale.forecast."
+            warn_of_market_mix(fit, target, recipe.threshold, recipe.cells.by, remedy)
         choices = recipe.choices(plan.active, plan.own, plan.other, model)
-        result = _capital(plan, choices, level, seed_sequence(seed), workers)
-        _doubt(result)
-    return replace(result, warnings=tuple(caught))
+        portfolio = Portfolio(plan.risks(choices))
+        if recipe.gross_up:
+            _check_gross_up(plan, portfolio)
+        seed = seed_sequence(options.seed)
+        result = _capital(plan, choices, portfolio, level, seed, options.workers)
+        diagnose(result, plan, portfolio.risks, model)
+    return replace(result, warnings=tuple(caught)), plan
+
+
+def _check_gross_up(plan: Plan, portfolio: Portfolio) -> None:
+    counted = sum(plan.rates[cell].count.mean for cell in plan.active)
+    below = 1 - counted / sum(risk.count.mean for risk in portfolio.risks.values())
+    found = f"The severity puts {below:.3%} of all losses below {money(plan.recipe.threshold)}"
+    if below > MOST_BELOW:
+        raise InputError(
+            f"{found}, so a grossed-up frequency would be an artefact of the family. Leave out "
+            "gross_up, or use losses with a lower threshold."
+        )
+    if below > 0.9:
+        warn(
+            ExtrapolationWarning(
+                f"{found}, so the grossed-up frequency rests on the family where there is no data. "
+                "Compare with the capital without gross_up."
+            )
+        )
 
 
 def _capital(
     plan: Plan,
     choices: dict[int, Choice],
+    portfolio: Portfolio,
     level: float,
     seed: np.random.SeedSequence,
     workers: int | None,
 ) -> Capital:
-    portfolio = Portfolio({c: Risk(plan.rates[c].count, choices[c].law) for c in plan.active})
     totals = {kind: portfolio.total(kind, seed, workers) for kind in ("independent", "perfect")}
     link = plan.dependence if isinstance(plan.dependence, Link) else None
     name = str(link.copula if link else plan.dependence)
@@ -155,7 +232,7 @@ def _capital(
         dependence=name,
         correlation=link.correlation if link else None,
         level=level,
-        threshold=plan.recipe.threshold,
+        threshold=plan.recipe.start,
         allocation_level=allocation_level,
         _plan=plan,
         _portfolio=portfolio,
@@ -173,12 +250,13 @@ def _cell_table(
         rate, annual = plan.rates.get(cell), portfolio.cells.get(cell)
         absent = "its frequency is 0" if rate else "no loss was counted and no frequency given"
         choice = choices.get(cell) or Choice(None, LEFT_OUT, absent)
+        grossed = f", grossed up by {1 / choice.recorded:.3g}" if choice.recorded < 1 else ""
         rows.append(
             {
                 "internal": int((own.cell == cell).sum()),
                 "external": int((other.cell == cell).sum()),
-                "frequency": rate.count.mean if rate else 0.0,
-                "frequency_rule": rate.source if rate else "none",
+                "frequency": rate.count.mean / choice.recorded if rate else 0.0,
+                "frequency_rule": rate.source + grossed if rate else "none",
                 "rule": choice.rule,
                 "reason": choice.reason,
                 "expected_loss": annual.expected_loss if annual else 0.0,
@@ -188,43 +266,3 @@ def _cell_table(
             }
         )
     return pd.DataFrame(rows, cells.index)
-
-
-def _doubt(result: Capital) -> None:
-    plan, table = result._plan, result.cells
-    infinite = np.flatnonzero(np.isinf(table["expected_loss"]))
-    if len(infinite):
-        names = listing((name_of(plan.recipe.cells.keys[cell]) for cell in infinite), 3)
-        warn_of_infinite_mean(f"The severity of {names}")
-    elif np.isnan(result.allocation_level) and result.capital:
-        warn(
-            TailWarning(
-                "The expected loss exceeds the value at risk, so no shortfall can equal it and "
-                "capital is allocated by value at risk. The mean rests on losses far beyond the "
-                "data: check the severity."
-            )
-        )
-    largest = (plan.own + plan.other).amount.max(initial=0)
-    if largest and result.capital > _FAR * largest * max(1, table["frequency"].sum() / 100):
-        warn(
-            TailWarning(
-                f"The capital of {money(result.capital)} is {money(result.capital / largest)} "
-                "times the largest loss in the data, so it rests on the shape assumed for the "
-                "tail. Compare other severities before you rely on it."
-            )
-        )
-    wanted = plan.recipe.severity
-    if wanted != "pooled" and not table["rule"].str.startswith(wanted).any():
-        warn(
-            ModelWarning(
-                f"No cell got the {wanted!r} severity that was asked for. See the reasons in "
-                ".cells, and try fewer cells (by) or a higher threshold."
-            )
-        )
-    if (table["rule"] == "mixture").any():
-        warn(
-            TailWarning(
-                "An empirical severity has no loss much above the largest observed, which can "
-                'understate a high quantile. Compare with severity="splice".'
-            )
-        )

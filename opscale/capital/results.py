@@ -15,7 +15,7 @@ from opscale.capital.aggregate.copula import Correlation
 from opscale.capital.aggregate.portfolio import Portfolio
 from opscale.capital.aggregate.risk import Severity
 from opscale.capital.cells import Cells, Label, name_of, spelled
-from opscale.capital.inputs import Plan
+from opscale.capital.plan import Plan
 from opscale.data.checks import check_number
 from opscale.errors import DataWarning, InputError, check_choice, did_you_mean, listing, warn
 from opscale.estimation.results import Result
@@ -67,11 +67,6 @@ class Capital(Result):
     _plan: Plan
     _portfolio: Portfolio
     _seed: np.random.SeedSequence
-
-    @property
-    def plan(self) -> Plan:
-        """The checked inputs, from which a bootstrap repeats the calculation."""
-        return self._plan
 
     def __float__(self) -> float:
         return self.capital
@@ -181,7 +176,7 @@ class Capital(Result):
         if left := len(self.cells) - len(modelled):
             notes.append(
                 f"{left} of the {len(self.cells)} cells have losses in the data but no frequency, "
-                "and are left out. A scenario with a frequency brings one in."
+                "and are left out."
             )
         if (
             self.totals["value_at_risk"]["independent"]

@@ -36,22 +36,35 @@ def capital(
             options.setdefault("severity", "model")
     elif wanted.frequency_formula or wanted.frequency_family:
         raise InputError('frequency_formula and frequency_family need frequency = "scaled".')
-    target, banks = (None, None) if fit.model.needs_internal else (inputs.latest, inputs.banks)
+    target: Any = None if fit.model.needs_internal else inputs.latest
+    banks = None if fit.model.needs_internal else inputs.banks
     if target and len(inputs.target) > 1:
-        scaled = fit.scale(inputs.external, target)
+        scaled, target = fit.scale(inputs.external, target), inputs.target
+    elif target and (history := _history(inputs, fit)) is not None:
+        options["history"] = history
     sources = compare_sources(inputs.internal, inputs.external, fit, target, banks=banks, **options)
     rows = {options.get("severity", "pooled"): (sources.results["scaled"].capital, "the headline")}
     shared = {key: value for key, value in options.items() if key not in _OF_SEVERITY}
-    others: dict[str, dict[str, Any]] = {"pooled": {}, "splice": {}}
-    others |= {"model": {"fit": fit, "target": target}} if model_tail else {}
-    for name in (name for name in others if name not in rows):
-        rows[name] = _other(inputs.internal, scaled, shared | others[name] | {"severity": name})
+    shared |= {"fit": fit, "target": target}
+    for name in ("pooled", "splice", *["model"] * model_tail):
+        if name not in rows:
+            rows[name] = _other(inputs.internal, scaled, shared | {"severity": name})
     severities = pd.DataFrame.from_dict(rows, orient="index", columns=["capital", "note"])
     return {
         "capital": sources,
         "severities": severities.rename_axis("severity"),
         "frequency": counts,
     }
+
+
+def _history(inputs: Inputs, fit: Any) -> pd.DataFrame | None:
+    """The target's past sizes from the bank table, where the fit can restate its losses by them."""
+    if (history := inputs.history) is None:
+        return None
+    sizes = [name for name in fit.size_columns if name in history and name in inputs.latest]
+    history = history[["year", *sizes]]
+    history = history[(history[sizes] > 0).all(axis=1)]
+    return history if sizes and len(history) else None
 
 
 def _other(internal: Any, scaled: pd.DataFrame, options: dict[str, Any]) -> tuple[float, str]:

@@ -108,7 +108,10 @@ class Capital(Section):
     frequency: Literal["poisson", "negbin", "auto", "trend", "scaled"] | Amount | None = None
     frequency_formula: str | None = None
     frequency_family: str | None = None
+    cell_shares: Literal["credibility", "internal"] | None = None
+    gross_up: bool | None = None
     severity: str | None = None
+    family: Literal["auto", "lognormal", "loglogistic"] | None = None
     tail: Literal["pooled", "own"] | None = None
     tail_threshold: Amount | None = None
     internal_weight: Annotated[float, Field(ge=0, le=1)] | None = None

@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from opscale import data
+from opscale.capital.frequency.growth import last_period
 from opscale.data.banks import bank_names
 from opscale.data.basel import CATEGORIES, standard_names
 from opscale.data.checks import whole_numbers
@@ -16,17 +17,25 @@ from opscale.data.readers import Reading, load_banks, load_losses, require_share
 from opscale.errors import DataWarning, InputError, listing, warn
 from opscale.regimes import MarkovRegimes
 from opscale.study.config import Preparation, Study
+from opscale.study.target_bank import separate
 
 
 @dataclass(frozen=True)
 class Inputs:
-    """The prepared tables, labelled by their files' row numbers, and how each file was read."""
+    """The prepared tables, labelled by their files' row numbers, and how each file was read.
+
+    ``external`` has none of the target's own losses: a `DroppedRowsWarning` lists any that its
+    file had. ``banks`` is the whole bank table, and ``names`` are the target's in it. They are
+    ``named`` by the internal losses, or else were recognised by the target's size.
+    """
 
     external: pd.DataFrame
     banks: pd.DataFrame | None
     internal: pd.DataFrame | None
     target: pd.DataFrame
     readings: dict[str, Reading]
+    names: tuple[str, ...] = ()
+    named: bool = False
 
     @property
     def where(self) -> Any:
@@ -36,27 +45,35 @@ class Inputs:
     @property
     def latest(self) -> dict[str, Any]:
         """The target in its last period, which is the bank that needs capital."""
-        if len(self.target) == 1:
-            return self.where
-        keys = [key for key in ("year", "quarter") if key in self.target]
-        return self.target.sort_values(keys).drop(columns=keys).to_dict("records")[-1]
+        return last_period(self.where)
+
+    @property
+    def name(self) -> str | None:
+        """The target's name in the bank table, unless it has none there, or several."""
+        return self.names[0] if len(self.names) == 1 else None
+
+    @property
+    def history(self) -> pd.DataFrame | None:
+        """The rows of the bank table under that name."""
+        if self.banks is None or self.name is None:
+            return None
+        return self.banks[bank_names(self.banks) == self.name]
 
     def peers(self) -> pd.DataFrame | None:
-        """The bank table for a model that counts its empty rows, which the target's are not."""
-        if self.banks is None or self.internal is None or "bank" not in self.internal:
+        """The bank table without the target's rows, for a model that counts empty years."""
+        if self.banks is None or not self.names:
             return self.banks
-        own = set(bank_names(self.internal.dropna(subset="bank")))
-        own -= set(bank_names(self.external)) if "bank" in self.external else set()
-        mask = pd.Series(bank_names(self.banks)).isin(own).to_numpy()
-        if mask.any():
-            warn(
-                DataWarning(
-                    f"The bank table's rows for {listing(sorted(own))} were left out, because its "
-                    "losses are in the internal file and would count as missing from the external "
-                    "one. Remove those rows to confirm it."
-                )
+        why = "it has the target's size and no external loss, so it is taken to be the target"
+        if self.named:
+            why = "its losses are in the internal file"
+        warn(
+            DataWarning(
+                f"The bank table's rows for {listing(self.names)} were left out of the count of "
+                f"losses, because {why}. They would count as years without a loss. Remove those "
+                "rows to confirm it."
             )
-        return self.banks[~mask]
+        )
+        return self.banks[~pd.Index(bank_names(self.banks)).isin(self.names)]
 
 
 def prepare(study: Study) -> Inputs:
@@ -89,11 +106,13 @@ def prepare(study: Study) -> Inputs:
         for role, table in tables.items():
             sizes = [name for name in steps.sizes if name in table]
             tables[role] = data.restate(table, steps.prices, steps.price_year, sizes=sizes)
+    target = _target(study.target)
+    tables["external"], names, named = separate(tables, target, steps.aliases)
     if steps.regimes is not None:
         regimes = MarkovRegimes(steps.regimes, seed=study.run.seed).fit(tables["external"])
         tables["external"] = regimes.assign(tables["external"])
-    target = _target(study.target)
-    return Inputs(tables["external"], tables.get("banks"), tables.get("internal"), target, readings)
+    banks, internal = tables.get("banks"), tables.get("internal")
+    return Inputs(tables["external"], banks, internal, target, readings, tuple(names), named)
 
 
 def _check_steps(steps: Preparation, has_banks: bool) -> None:

@@ -13,6 +13,7 @@ from opscale import scaling
 from opscale.data.basel import CATEGORIES
 from opscale.errors import InputError, check_choice, did_you_mean, listing
 from opscale.estimation.formula import quote
+from opscale.regimes.periods import REGIME
 from opscale.study.config import Method
 
 
@@ -23,19 +24,24 @@ class Defaults:
     formula: str
     size_formula: str
     size: str | None
+    without_regime: str
 
     @classmethod
     def of(cls, target: pd.DataFrame, losses: pd.DataFrame) -> Defaults:
         """The logs of the target's sizes, its other columns, and the data's Basel categories."""
         named = [c for c in target if c not in ("year", "quarter")]
-        numeric = [c for c in named if target[c].dtype.kind == "f"]
+        numeric = [c for c in named if target[c].dtype.kind == "f" and c != REGIME]
         # The size whose elasticity is quoted is the assets, or else the largest figure.
         numeric.sort(key=lambda name: (name != "assets", -target[name].max(), name))
         sizes = [f"log({quote(name)})" for name in numeric]
         others = [name for name in named if name not in numeric]
         others += [c for c in CATEGORIES if c in losses and losses[c].nunique() > 1]
         terms = sizes + [quote(name) for name in dict.fromkeys(others)]
-        return cls(" + ".join(terms) or "1", " + ".join(sizes) or "1", next(iter(numeric), None))
+        plain = [term for term in terms if term != REGIME]
+        formula, size_formula, without_regime = (
+            " + ".join(t) or "1" for t in (terms, sizes, plain)
+        )
+        return cls(formula, size_formula, next(iter(numeric), None), without_regime)
 
 
 @dataclass(frozen=True)
@@ -92,7 +98,9 @@ def build(method: Method, defaults: Defaults, losses: pd.DataFrame, banks: Any) 
     known += [f.name for f in dataclasses.fields(kind) if f.kw_only]
     options = METHODS[name].options(defaults) | (method.model_extra or {})
     if known[0] in ("formula", "scale"):
-        options = {known[0]: method.formula or defaults.formula} | options
+        # A method with regimes adds their term and interactions, unless the formula names them.
+        default = defaults.without_regime if options.get("regimes") else defaults.formula
+        options = {known[0]: method.formula or default} | options
     elif method.formula:
         raise InputError(f"{name} has no covariates. Leave out its formula.")
     options |= {

@@ -11,15 +11,15 @@ import numpy as np
 
 from opscale.capital.cell_severity.estimators import (
     LEAST_IN_TAIL,
+    at_risk,
     common_floor,
     fitted,
-    in_view,
     pareto_tail,
-    pooled_laws,
     share_above,
     smoothed,
     weighted_mixture,
 )
+from opscale.capital.cell_severity.pooled import Pooling
 from opscale.capital.cell_severity.scenario import Scenario
 from opscale.capital.cells import Cells, Losses, name_of
 from opscale.errors import ExtrapolationWarning, InputError, TailWarning, collect, warn
@@ -31,11 +31,15 @@ _PIVOT_LEVELS = (0.5, 0.99)
 
 @dataclass(frozen=True)
 class Choice:
-    """A cell's severity, the rule that gave it, and the reason for that rule."""
+    """A cell's severity, the rule that gave it, and the reason for that rule.
 
-    law: Any
+    ``recorded`` is the share of its losses that the frequency counts, unless that is all of them.
+    """
+
+    distribution: Any
     rule: str
     reason: str
+    recorded: float = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,14 +54,34 @@ class Recipe:
     internal_weight: float | None
     sparse: str
     min_losses: int
+    pooling: Pooling
+    gross_up: bool
     given: Mapping[int, Choice]
+
+    @property
+    def start(self) -> float:
+        """The amount from which losses are modelled."""
+        return 0.0 if self.gross_up else self.threshold
 
     def choices(
         self, wanted: Iterable[int], own: Losses, other: Losses, model: Mapping[int, Any]
     ) -> dict[int, Choice]:
-        """The severity of each wanted cell. ``model`` holds the scaling model's laws."""
+        """The severity of each wanted cell. ``model`` holds the scaling model's."""
         data = _Data(self, own.above(self.threshold), other.above(self.threshold), model)
-        return {cell: self.given.get(cell) or data.choice(cell) for cell in wanted}
+        found = {cell: self.given.get(cell) or data.choice(cell) for cell in wanted}
+        return {c: self._complete(v) for c, v in found.items()} if self.gross_up else found
+
+    def _complete(self, choice: Choice) -> Choice:
+        if choice.rule.startswith("expert"):  # it describes the counted losses
+            return choice
+        recorded = float(choice.distribution.sf(self.threshold))
+        if not 1e-12 < recorded < 1:
+            raise InputError(
+                f"A {choice.rule} severity has {'no' if recorded == 1 else 'all its'} losses below "
+                f"{money(self.threshold)}, so the frequency cannot be grossed up. Use another "
+                "severity, or leave out gross_up."
+            )
+        return replace(choice, recorded=recorded)
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,7 +104,8 @@ class _Data:
         first = rules.get(self.recipe.severity, self._parametric)(cell)
         if isinstance(first, Choice):
             return first
-        why, second = first, self._pivot(cell) if self.recipe.sparse != "pooled" else None
+        pivots = self.recipe.sparse != "pooled" and not self.recipe.gross_up
+        why, second = first, self._pivot(cell) if pivots else None
         if not isinstance(second, Choice):
             why, second = why + (f"; {second}" if second else ""), self._pooled(cell)
         return replace(second, reason=f"{why}; so {second.reason}")
@@ -106,7 +131,7 @@ class _Data:
         return losses
 
     def _fitted_to(self, losses: Losses) -> Losses:
-        if not len(in_view(losses, self.recipe.threshold)):
+        if not len(at_risk(losses, self.recipe.threshold)):
             warn(
                 ExtrapolationWarning(
                     "A severity is fitted to losses that were all recorded from above the "
@@ -117,12 +142,13 @@ class _Data:
         return losses
 
     @cached_property
-    def _pooled_laws(self) -> tuple[list[Distribution], str]:
-        return pooled_laws(self._fitted_to(self._all), self.recipe.cells, self.recipe.threshold)
+    def _pooled_fit(self) -> tuple[list[Distribution], str]:
+        recipe, losses = self.recipe, self._fitted_to(self._all)
+        return recipe.pooling.distributions(losses, recipe.cells, recipe.threshold, recipe.start)
 
     def _pooled(self, cell: int) -> Choice:
-        laws, how = self._pooled_laws
-        return Choice(laws[cell], "pooled", how)
+        distributions, how = self._pooled_fit
+        return Choice(distributions[cell], "pooled", how)
 
     def _model(self, cell: int) -> Choice | str:
         if cell not in self.model:
@@ -134,28 +160,30 @@ class _Data:
         losses = self._joined(self.own.within(cell), self.other.within(cell))
         if len(losses) < least:
             return f"only {len(losses)} of the {least} losses needed"
-        if len(self.recipe.cells) == 1:  # there is nothing to fall back on, so doubts are passed on
-            law = fitted(self._fitted_to(losses), family, self.recipe.threshold)[0]
+        if (
+            len(self.recipe.cells) == 1
+        ):  # there is nothing to fall back on, so warnings are passed on
+            distribution = fitted(self._fitted_to(losses), family, self.recipe.start)[0]
         else:
             try:
                 with collect(quiet=True):
-                    law, sound = fitted(losses, family, self.recipe.threshold)
+                    distribution, interior = fitted(losses, family, self.recipe.start)
             except InputError as error:
                 return f"no {family} fit ({error})"
-            if not sound:
+            if not interior:
                 return f"the {family} fit has no interior optimum"
             self._fitted_to(losses)
-        return Choice(law, family, f"fitted to the cell's {len(losses):,} losses")
+        return Choice(distribution, family, f"fitted to the cell's {len(losses):,} losses")
 
     def _mixture(self, cell: int) -> Choice | str:
         recipe, own, other = self.recipe, self.own.within(cell), self.other.within(cell)
-        seen = len(in_view(own + other, recipe.threshold))
+        seen = len(at_risk(own + other, recipe.threshold))
         if seen < recipe.min_losses:
             return f"only {seen} of the {recipe.min_losses} losses needed from the threshold up"
-        law, how = weighted_mixture(
+        distribution, how = weighted_mixture(
             own, other, recipe.threshold, recipe.internal_weight, self.own + self.other
         )
-        return Choice(law, "mixture", how)
+        return Choice(distribution, "mixture", how)
 
     @cached_property
     def _pooled_tail(self) -> tuple[Distribution, float, int]:
@@ -172,18 +200,18 @@ class _Data:
         tail, cutoff, beyond = pareto_tail(losses, cutoff) if own else self._pooled_tail
         how = f"{body.reason}; GPD on {beyond:,} losses above {money(cutoff)}"
         how += ", since the cell has too few of its own" if recipe.tail == "own" and not own else ""
-        share = float(body.law.sf(cutoff))
+        share = float(body.distribution.sf(cutoff))
         if not share:
             share = self._share_beyond(cutoff)
             how += ", with the share of all cells, since this one has no loss so large"
         if not share:
-            return "no loss that was in view from the threshold up reaches the tail"
-        law = tail if share > 1 - 1e-12 else Splice(body.law, tail, cutoff, share)
-        return Choice(law, f"splice, {'own' if own else 'pooled'} tail", how)
+            return "no loss that was at risk from the threshold up reaches the tail"
+        distribution = tail if share > 1 - 1e-12 else Splice(body.distribution, tail, cutoff, share)
+        return Choice(distribution, f"splice, {'own' if own else 'pooled'} tail", how)
 
     def _share_beyond(self, cutoff: float) -> float:
         floor = min(common_floor(self.other), cutoff) if len(self.other) else cutoff
-        reach = share_above(in_view(self._all, self.recipe.threshold), floor)
+        reach = share_above(at_risk(self._all, self.recipe.threshold), floor)
         return reach * float(smoothed(self._all.above(floor)).sf(cutoff))
 
     def _pivot(self, cell: int) -> Choice | str:
@@ -195,7 +223,7 @@ class _Data:
             return "no cell has enough internal losses to be the pivot"
         floor = common_floor(self.other) if len(self.other) else np.inf
         here, there = (self.other.within(at).above(floor) for at in (cell, pivot))
-        if min(len(in_view(losses, floor)) for losses in (here, there)) < recipe.min_losses:
+        if min(len(at_risk(losses, floor)) for losses in (here, there)) < recipe.min_losses:
             return "too few external losses to compare it with the pivot"
         typical, worst = (
             smoothed(own).ppf(_PIVOT_LEVELS)
