@@ -101,7 +101,7 @@ def calculate(
         distribution that ``fit`` gives for ``target``. Or the distributions themselves, by cell.
     family : {"auto", "lognormal", "loglogistic"}
         The pooled severity's. ``"auto"`` starts from the family of ``fit``, or the lognormal, and
-        moves to the other as the likelihood-ratio statistic for it goes from 2 to 8.
+        moves to the other as the likelihood-ratio statistic for it goes from 4 to 12.
     fit, target
         The scaling fit and its target. ``severity="model"`` needs them. With any severity they
         give the family, the mix of banks of the target's size, and the restatement of a bank that

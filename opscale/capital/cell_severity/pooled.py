@@ -21,7 +21,7 @@ from opscale.severity.families import FAMILIES
 POOLED_FAMILIES = ("lognormal", "loglogistic")
 _UNSHRUNK = 30  # the losses from which a category's effect has no prior
 # The likelihood-ratio statistics between which the other family gradually takes over.
-_DOUBTFUL, _DECISIVE = 2.0, 8.0
+_WEAK, _DECISIVE = 4.0, 12.0
 
 
 @dataclass(frozen=True)
@@ -41,14 +41,26 @@ class Pooling:
         design, penalty = _effects(losses, cells)
         other = next(name for name in POOLED_FAMILIES if name != self.family)
         fits = {name: _fit(losses, design, penalty, name) for name in (self.family, other)}
-        ratio = 2 * (fits[other].value - fits[self.family].value) / np.mean(losses.weight**2)
+        ratio = 2 * (fits[other].value - fits[self.family].value)
+        if ratio > _WEAK:  # the largest loss alone must not decide
+            rest = losses.take(np.lexsort((losses.cell, losses.amount))[:-1])
+            without = [_fit(rest, design, penalty, name).value for name in (other, self.family)]
+            ratio = min(ratio, 2 * (without[0] - without[1]))
+        ratio /= np.mean(losses.weight**2)
         # A choice between the two would make the capital jump with one more loss.
-        share = float(np.clip(np.nan_to_num((ratio - _DOUBTFUL) / (_DECISIVE - _DOUBTFUL)), 0, 1))
+        share = float(np.clip(np.nan_to_num((ratio - _WEAK) / (_DECISIVE - _WEAK)), 0, 1))
         if self.fixed and share > 0.5:
             warn(
                 ModelWarning(
                     f"The pooled severity is {self.family}, as asked, but the {other} fits better "
                     f'(likelihood-ratio statistic {ratio:.1f}). Compare with family="auto".'
+                )
+            )
+        elif not self.fixed and 0 < share < 1:
+            warn(
+                ModelWarning(
+                    f"The losses favour the {other} over the {self.family}, but not decisively, so "
+                    "the pooled severity mixes the two. Their tails differ: compare each (family)."
                 )
             )
         shares = {self.family: 1.0} if self.fixed else {self.family: 1 - share, other: share}
