@@ -191,13 +191,6 @@ class Coefficients:
                 left -= np.outer(root[:, i], root[:, i])
         return root
 
-    def draws(self, count: int, rng: np.random.Generator) -> Array:
-        """Rows of coefficients from their sampling distribution, a multivariate t."""
-        steps = rng.standard_normal((count, len(self.values)))
-        if np.isfinite(df := self.df.min()):
-            steps /= np.sqrt(rng.chisquare(df, (count, 1)) / df)
-        return self.values + steps @ self.root().T
-
     def half_width(self, function: Callable[[Array], Array], level: float) -> Array | float:
         """Half the interval of each value of a smooth function, by the delta method."""
         critical = critical_value(self.df.min(), level)

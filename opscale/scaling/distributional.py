@@ -21,7 +21,7 @@ from opscale.scaling.protocol import Matrices, NullSampler
 from opscale.scaling.target import Mix, Target, TargetLike
 from opscale.severity.distributions.base import Distribution
 from opscale.severity.distributions.parametric import Parametric
-from opscale.severity.family import Family, invert
+from opscale.severity.family import Family, invert, polish
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -203,7 +203,7 @@ class DistributionalFit(ScalingFit):
         p = np.array([check_number("A level", p, 0, 1) for p in np.ravel(levels).tolist()])
         distribution = self.distribution_of(target, threshold, mix)
         start = np.log(distribution(self).isf(1 - p))
-        return lambda fit: _near(distribution(fit), 1 - p, start), pd.Index(p, name="level")
+        return lambda fit: _near(distribution(fit), np.log1p(-p), start), pd.Index(p, name="level")
 
     def default_mix(
         self, target: TargetLike, threshold: float, columns: Sequence[str] = ()
@@ -293,17 +293,14 @@ class FamilyFit(DistributionalFit):
         return np.maximum(np.exp(np.minimum(y, 700)), thresholds)  # short of overflow
 
 
-def _near(law: Distribution, chances: Array, start: Array) -> Array:
-    """Log quantiles by Newton's method from a close start, or else by the law's own search."""
-    y = start
-    with np.errstate(all="ignore"):
-        for _ in range(6):
-            logsf = law.logsf(np.exp(y))
-            step = (logsf - np.log(chances)) * np.exp(logsf - law.logpdf(np.exp(y)) - y)
-            y = y + step
-            if (np.abs(step) < 1e-7).all():
-                return y
-        return np.log(law.isf(chances))
+def _near(distribution: Distribution, logq: Array, start: Array) -> Array:
+    """Log quantiles, from a close start."""
+    return polish(
+        lambda y: distribution.logsf(np.exp(y)),
+        lambda y: distribution.logpdf(np.exp(y)) + y,
+        logq,
+        start,
+    )
 
 
 def _mix_table(mix: Mix, left_open: list[str]) -> pd.DataFrame:

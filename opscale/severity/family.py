@@ -125,14 +125,16 @@ def invert(logsf: Callable[..., Array], logq: Array, guess: Array, *args: Any) -
     return np.where(inside, root, np.where(logq >= 0, -np.inf, -logq))
 
 
-def polish(family: Family, logq: Array, guess: Array, *eta: Any) -> Array:
-    """A family's quantile by Newton's method from a close guess, and by `invert` if that fails."""
-    logq, y, *wide = np.broadcast_arrays(logq, guess, *eta)
+def polish(
+    logsf: Callable[..., Array], logpdf: Callable[..., Array], logq: Array, guess: Array, *args: Any
+) -> Array:
+    """`invert` by Newton's method from a close guess, and by bracketing where that fails."""
+    logq, y, *wide = np.broadcast_arrays(logq, guess, *args)
     inside = (logq < 0) & np.isfinite(logq)
     with np.errstate(all="ignore"):
         for _ in range(6):
-            logsf = family.logsf(y, *eta)
-            step = np.log(logsf / logq) * logsf * np.exp(logsf - family.logpdf(y, *eta))
+            at = logsf(y, *args)
+            step = np.log(at / logq) * at * np.exp(at - logpdf(y, *args))
             y = y + step
             unsettled = inside & ~(np.abs(step) < 1e-9 * np.maximum(1, np.abs(y)))
             if not unsettled.any():
@@ -140,7 +142,7 @@ def polish(family: Family, logq: Array, guess: Array, *eta: Any) -> Array:
     y = np.where(inside, y, np.where(logq >= 0, -np.inf, -logq))
     if unsettled.any():
         rest = [part[unsettled] for part in wide]
-        y[unsettled] = invert(family.logsf, logq[unsettled], rest[0], *rest)
+        y[unsettled] = invert(logsf, logq[unsettled], rest[0], *rest)
     return y
 
 

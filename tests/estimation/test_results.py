@@ -34,11 +34,11 @@ def test_a_summary_prints_warnings_and_keeps_labels_as_text(market):
     assert "&lt;script&gt;" in fit._repr_html_()
 
 
-def test_draws_have_the_covariance_even_when_it_is_singular():
+def test_the_root_gives_the_covariance_even_when_it_is_singular():
     factor = np.array([[1.0, 0], [2, 1], [0, 3]])
     coefficients = Coefficients.of({"a": "xyz"}, np.zeros(3), factor @ factor.T)
-    draws = coefficients.draws(40_000, np.random.default_rng(0))
-    assert np.cov(draws.T) == pytest.approx(factor @ factor.T, abs=0.15)
+    root = coefficients.root()
+    assert root @ root.T == pytest.approx(factor @ factor.T)
 
 
 def test_money_is_readable():

@@ -43,8 +43,8 @@ def test_adup_keeps_its_floor_and_its_ties_are_broken():
     samples = [np.log1p(-u * shrink) for shrink in (1, 0.9)]
     assert [edf_tests.statistics(logq, np.ones(25))[3] for logq in samples] == [5, 5]
     assert (
-        edf_tests._evidence(samples[0], np.ones(25))[3]
-        < edf_tests._evidence(samples[1], np.ones(25))[3]
+        edf_tests._tie_broken(samples[0], np.ones(25))[3]
+        < edf_tests._tie_broken(samples[1], np.ones(25))[3]
         < 5
     )
 

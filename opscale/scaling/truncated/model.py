@@ -40,7 +40,7 @@ from opscale.scaling.truncated.likelihood import (
 from opscale.scaling.truncated.model_selection import LEAST_GAIN, Candidate, Choice, choose
 from opscale.scaling.truncated.profile import Profile, profile
 from opscale.severity.families import FAMILIES
-from opscale.severity.family import Family
+from opscale.severity.family import Family, polish
 
 CURVE_TERMS = ("midpoint", "log_spread")
 
@@ -162,17 +162,16 @@ class TruncatedRegressionFit(FamilyFit):
         if self._curve is None:
             return amounts
         matrices, thresholds = self.design_matrices(losses), thresholds_of(losses)
-        y, eta = np.log(amounts), self._eta(matrices, thresholds)
-        wanted = logq + self.log_reported(matrices, thresholds)
-        # The log survival function is concave, so after one step Newton's method closes in
-        # from above. Where few losses are reported, that first step is held back.
-        for _ in range(200):
-            seen = log_seen(self._family, y, *eta, *self._curve)
-            density = self._family.logpdf(y, *eta) + log_curve(y, *self._curve)
-            step = np.minimum((seen - wanted) * np.exp(seen - density), 2 * np.exp(eta[1]))
-            y = y + step
-            if np.abs(seen - wanted).max() < 1e-8:
-                break
+        family, curve = self._family, self._curve
+
+        def logsf(y: Array, recorded: Array, *eta: Array) -> Array:
+            return log_seen(family, y, *eta, *curve) - recorded
+
+        def logpdf(y: Array, recorded: Array, *eta: Array) -> Array:
+            return family.logpdf(y, *eta) + log_curve(y, *curve) - recorded
+
+        given = self.log_reported(matrices, thresholds), *self._eta(matrices, thresholds)
+        y = polish(logsf, logpdf, logq, np.log(amounts), *given)
         return np.maximum(np.exp(y), thresholds)
 
     def _others(self, level: float) -> list[tuple[TruncatedRegressionFit, float, float]]:

@@ -55,7 +55,7 @@ class Gamma(Family):
     def quantile(self, logq: Array, *eta: Any) -> Array:
         with np.errstate(divide="ignore"):
             guess = np.log(special.gammainccinv(np.exp(eta[1]), np.exp(logq)))
-        return polish(self, logq, eta[0] + guess, *eta)
+        return polish(self.logsf, self.logpdf, logq, eta[0] + guess, *eta)
 
     def finite_mean(self, scale: Any, shape: Any) -> Any:
         return True

@@ -61,7 +61,7 @@ class LogT(Family):
 
     def quantile(self, logq: Array, *eta: Any) -> Array:
         guess = eta[0] - np.exp(eta[1]) * special.stdtrit(np.exp(eta[2]), np.exp(logq))
-        return polish(self, logq, guess, *eta)
+        return polish(self.logsf, self.logpdf, logq, guess, *eta)
 
     def finite_mean(self, location: Any, spread: Any, df: Any) -> Any:
         return False

@@ -48,7 +48,13 @@ class Stable(Family):
         return differenced(lambda u, i: stable.log_beyond(u, to_alpha(i)), y - scale, index)
 
     def quantile(self, logq: Array, *eta: Any) -> Array:
-        return polish(self, logq, eta[0] + stable.rough_quantile(logq, to_alpha(eta[1])), *eta)
+        return polish(
+            self.logsf,
+            self.logpdf,
+            logq,
+            eta[0] + stable.rough_quantile(logq, to_alpha(eta[1])),
+            *eta,
+        )
 
     def finite_mean(self, scale: Any, index: Any) -> Any:
         return to_alpha(index) > 1 + 1e-12  # so that an alpha given as 1 survives rounding

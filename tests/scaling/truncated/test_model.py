@@ -86,7 +86,9 @@ def test_a_simulated_pareto_tail_gets_no_tight_interval(first_threshold):
         assert IdentificationWarning in [w.category for w in caught]
     profile = fit.profile()
     assert IdentificationWarning in map(type, profile.warnings)
-    assert np.isinf([profile.lower, profile.upper]).any() or first_threshold < 1e6
+    assert profile.lower < -1 < 0.5 < profile.upper
+    # One row with a far lower threshold bounds the likelihood, though not usefully.
+    assert np.isinf([profile.lower, profile.upper]).all() == (first_threshold == 1e6)
 
 
 @pytest.mark.parametrize("family", NOISES)

@@ -228,4 +228,9 @@ def test_the_wisconsin_claims(shared, opscale, tmp_path, monkeypatch, flags):
     assert opscale(line, tmp_path).code == 0
     dropped = pd.read_csv(tmp_path / "dropped.csv")
     assert len(dropped) + results(tmp_path)["rows"] == 6258
-    assert len(dropped) == 1 or flags
+    claims = pd.read_csv("claims.csv")
+    entities = pd.read_csv("entities.csv").rename(columns=str.lower)
+    known = set(zip(entities["policynum"], entities["year"], strict=True))
+    unmatched = [key not in known for key in zip(claims["PolicyNum"], claims["Year"], strict=True)]
+    below = claims["Claim"] < (5000 if flags else 0)
+    assert (sum(unmatched), len(dropped)) == (1, (below | unmatched).sum())
