@@ -8,6 +8,7 @@ from opscale.data.matching import BankMatch, match_banks
 from opscale.data.mergers import undo_mergers
 from opscale.data.readers import read_banks, read_losses
 from opscale.data.simulate import Market, simulate_market
+from opscale.data.sizes import interpolate_sizes
 
 __all__ = [
     "BUSINESS_LINES",
@@ -16,6 +17,7 @@ __all__ = [
     "Market",
     "check_losses",
     "convert_currency",
+    "interpolate_sizes",
     "join_banks",
     "match_banks",
     "read_banks",

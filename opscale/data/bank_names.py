@@ -68,12 +68,21 @@ def grouped(names: Iterable[str], key: Callable[[str], str]) -> dict[str, list[s
     return dict(groups)
 
 
-def pair_names(names: Sequence[str], known: Sequence[str]) -> dict[str, str]:
-    """The known name for each name that has one, removing no more than is needed to find it."""
+def pair_names(
+    names: Sequence[str],
+    known: Sequence[str],
+    overlap: Callable[[list[str]], bool] = lambda _: True,
+) -> dict[str, str]:
+    """The known name for each name that has one, removing no more than is needed to find it.
+
+    Every ambiguous name is refused at once. ``overlap`` tells whether some known names share a
+    year, which shows them to be different banks.
+    """
     exact = set(known)
     paired = {name: name for name in names if name in exact}
+    ambiguous: dict[str, list[str]] = {}
     for key in (without_punctuation, reduced):
-        left = [name for name in names if name not in paired]
+        left = [name for name in names if name not in paired and name not in ambiguous]
         groups = grouped(known, key) if left else {}
         for name in left:
             # Ocean Bank (Miami) is not Ocean Bank (Ohio).
@@ -83,23 +92,29 @@ def pair_names(names: Sequence[str], known: Sequence[str]) -> dict[str, str]:
                 if len({_brackets(name), _brackets(k)} - {""}) < 2
             ]
             if len(fits) > 1:
-                raise _collision(
-                    f"The bank {name!r} could be any of {listing(fits)}", name, fits[0]
-                )
-            paired |= {name: fits[0]} if fits else {}
+                ambiguous[name] = fits
+            elif fits:
+                paired[name] = fits[0]
+    problems = [
+        f"The bank {name!r} could be any of {listing(fits)}"
+        + ("" if overlap(fits) else ", which share no year and may be one bank spelled differently")
+        for name, fits in ambiguous.items()
+    ]
+    examples = [(name, fits[0]) for name, fits in ambiguous.items()]
     loose = [name for name, bank in paired.items() if name != bank]
     for bank, spellings in grouped(loose, paired.__getitem__).items():
         if len({_brackets(name) for name in spellings} - {""}) > 1:
-            problem = f"{listing(spellings)} may be different banks, but all reduce to {bank!r}"
-            raise _collision(problem, spellings[0], bank)
+            problems.append(
+                f"{listing(spellings)} may be different banks, but all reduce to {bank!r}"
+            )
+            examples.append((spellings[0], bank))
+    if problems:
+        raise InputError(
+            f"{'. '.join(problems)}. Spell each bank one way in both tables, or say which is "
+            f'meant: match_banks(..., aliases={{"{examples[0][0]}": "{examples[0][1]}"}}) '
+            "(--aliases)."
+        )
     return paired
-
-
-def _collision(problem: str, name: str, bank: str) -> InputError:
-    return InputError(
-        f"{problem}. Spell each as in the bank table, or say which is meant: "
-        f'match_banks(..., aliases={{"{name}": "{bank}"}}) (--aliases).'
-    )
 
 
 def suggestions(names: Sequence[str], known: Sequence[str]) -> dict[str, str]:

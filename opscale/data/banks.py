@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -10,14 +11,17 @@ import pandas as pd
 from opscale._typing import Array
 from opscale.data.bank_names import pair_names, suggestions
 from opscale.data.checks import (
+    FILE_ROW,
     drop_rows,
     refuse_rows,
     require_columns,
     require_table,
+    rows_of,
     source_of,
     whole_numbers,
 )
 from opscale.data.losses import check_losses, with_periods
+from opscale.data.parsing.column_names import MONEY
 from opscale.data.parsing.raw import text_of
 from opscale.errors import DataWarning, InputError, collect, did_you_mean, listing, warn
 
@@ -104,6 +108,14 @@ def _describe(table: pd.DataFrame, keys: list[str]) -> list[str]:
     return [" ".join(map(str, row)) for row in key_index(table, keys)]
 
 
+def share_a_year(banks: pd.DataFrame, names: list[str]) -> bool:
+    """Whether two of these banks have a row in the same year, or the table has no years."""
+    if "year" not in banks:
+        return True
+    rows = pd.DataFrame({"bank": bank_names(banks), "year": banks["year"].array})
+    return bool(rows[rows["bank"].isin(names)].drop_duplicates()["year"].duplicated().any())
+
+
 def match_rows(losses: pd.DataFrame, banks: pd.DataFrame, *, strict: bool = True) -> Array:
     """The position of each loss's row in the bank table, with -1 for none unless ``strict``."""
     return _match(losses, banks, strict)[0]
@@ -114,7 +126,7 @@ def _match(losses: pd.DataFrame, banks: pd.DataFrame, strict: bool) -> tuple[Arr
     require_columns(losses, ["bank"], "the loss table")
     keys = keys_of(banks)
     (ours, names), (theirs, known) = distinct_banks(losses), distinct_banks(banks)
-    paired = pair_names(names, known)
+    paired = pair_names(names, known, partial(share_a_year, banks))
     respelled = [f"{name!r} as {bank!r}" for name, bank in paired.items() if name != bank]
     if respelled:
         warn(
@@ -174,7 +186,7 @@ def join_banks(
     -------
     pandas.DataFrame
         The losses, in order. A column that both tables have keeps the losses' values,
-        with a warning if they differ.
+        with a warning if they differ; its empty cells take the bank table's.
 
     Raises
     ------
@@ -224,9 +236,47 @@ def with_covariates(
                     else "."
                 )
             )
-    if banks is None or all(name in table for name in columns):
-        return table
-    return _join(table, banks, [name for name in columns if name in banks and name not in KEYS[:2]])
+    if banks is not None:
+        theirs = [name for name in columns if name in banks and name not in KEYS[:2]]
+        if any(name not in table or table[name].hasnans for name in theirs):
+            own, table = table.columns, _join(table, banks, theirs)
+            for name in (name for name in theirs if name not in own and table[name].hasnans):
+                needed = np.zeros(len(banks), bool)
+                needed[match_rows(table[table[name].isna()], banks)] = True
+                refuse_empty_sizes(banks[needed], [name])
+    refuse_empty_sizes(table, [name for name in columns if name in MONEY[2:]])
+    return table
+
+
+def refuse_empty_sizes(table: pd.DataFrame, columns: Iterable[str]) -> None:
+    """Refuse the empty cells of numeric columns, naming the file that has them."""
+    for name in (n for n in columns if n in table and table[n].dtype.kind in "iuf"):
+        if table[name].hasnans:
+            shown = _describe(table, ["bank", "year"]) if "amount" not in table else None
+            raise InputError(
+                f"Column {name!r} is empty in {rows_of(table, table[name].isna(), shown)}"
+                f"{'' if table.index.name == FILE_ROW else ' of ' + _kind(table)}. Fill it in, "
+                f'interpolate with interpolate_sizes(table, ["{name}"]) (--missing-sizes '
+                "interpolate), or drop those rows and their losses (--missing-sizes drop)."
+            )
+
+
+def _kind(table: pd.DataFrame) -> str:
+    return source_of(table, "the loss table" if "amount" in table else "the bank table")
+
+
+def warn_of_disagreement(table: pd.DataFrame, banks: pd.DataFrame, columns: Iterable[str]) -> None:
+    """Warn of columns that both tables have, with different values for the same bank and period."""
+    both = [name for name in columns if name in table and name in banks and name not in KEYS]
+    if not both or "original_amount" in table:  # a scaled table has the target's covariates
+        return
+    try:
+        with collect(quiet=True):
+            positions = match_rows(table, banks, strict=False)
+    except InputError:
+        return  # the losses cannot be matched, which a model that needs the bank table says
+    for name in both:
+        _compare(table, banks, name, banks[name].iloc[positions], positions >= 0)
 
 
 def _join(table: pd.DataFrame, banks: pd.DataFrame, columns: list[str]) -> pd.DataFrame:
@@ -239,17 +289,39 @@ def _join(table: pd.DataFrame, banks: pd.DataFrame, columns: list[str]) -> pd.Da
             table[name] = values
             if currency := banks.attrs.get("currencies", {}).get(name):
                 table.attrs["currencies"] = {**table.attrs.get("currencies", {}), name: currency}
-        elif "original_amount" not in table and _differ(table[name], values):
-            # A scaled table is exempt: its covariates are the target's by design.
-            warn(
-                DataWarning(
-                    f"Column {name!r} is in both the loss table and the bank table, with different "
-                    "values. The loss table's are used. Remove it there to use the bank table's."
+            for key in ("not_converted", "not_restated"):
+                if name in banks.attrs.get(key, ()):
+                    table.attrs[key] = [*table.attrs.get(key, ()), name]
+        elif "original_amount" not in table:  # a scaled table has the target's covariates
+            _compare(table, banks, name, values, positions >= 0)
+            if (gaps := table[name].isna() & values.notna()).any():
+                warn(
+                    DataWarning(
+                        f"Column {name!r} is empty in {rows_of(table, gaps)}, and was filled from "
+                        f"{_kind(banks)}. Remove the column to take all of it from there."
+                    )
                 )
-            )
+                table[name] = table[name].astype(object).mask(gaps, values).infer_objects()
     return table
 
 
-def _differ(left: pd.Series, right: pd.Series) -> bool:
-    both = (left.notna() & right.notna()).to_numpy()
-    return bool((left.to_numpy(object)[both] != right.to_numpy(object)[both]).any())
+def _compare(
+    table: pd.DataFrame, banks: pd.DataFrame, name: str, theirs: pd.Series, matched: Array
+) -> None:
+    ours = table[name]
+    differ = matched & ours.notna().to_numpy() & theirs.notna().to_numpy()
+    left, right = (column.to_numpy(object)[differ] for column in (ours, theirs))
+    if {ours.dtype.kind, theirs.dtype.kind} <= set("iuf"):
+        # Two files may round one size differently.
+        differ[differ] = ~np.isclose(left.astype(float), right.astype(float), rtol=0.01, atol=0)
+    else:
+        differ[differ] = left != right
+    if differ.any():
+        warn(
+            DataWarning(
+                f"Column {name!r} is in both {_kind(table)} and {_kind(banks)}, with different "
+                f"values in {rows_of(table, differ)}. Severity then uses the loss table's and "
+                "frequency the bank table's. Check their units, or remove the column from the "
+                "loss table."
+            )
+        )

@@ -32,14 +32,14 @@ CATEGORIES: dict[str, tuple[str, ...]] = {
     "business_line": BUSINESS_LINES,
     "event_type": EVENT_TYPES,
 }
-# Other spellings, in the order of the names above.
+# Other spellings and the names that ORX uses, in the order of the names above.
 _OTHER = {
     "business_line": (
         "CF; Corp Fin; Corp Finance",
         "TS; Sales and Trading",
         "RB; RBa; RBk",
         "CB; Comm Banking",
-        "PS",
+        "PS; Clearing",
         "AS; AgS; Agency Services and Custody",
         "AM",
         "RBr; RBro",
@@ -49,14 +49,20 @@ _OTHER = {
         "EF",
         "EPWS",
         "CPBP",
-        "DPA; DTPA; Damage to Physical Asset",
-        "BDSF",
+        "DPA; DTPA; Damage to Physical Asset; Disasters and Public Safety",
+        "BDSF; Technology and Infrastructure Failures; Technology and Infrastructure",
         "EDPM",
     ),
 }
 _CODE = {
     "business_line": re.compile(r"(?:bl|business ?line)?[ _-]?0?([1-9])\b\W*(.*)"),
     "event_type": re.compile(r"(?:e[tl]|event ?type)?[ _-]?0?([1-9])\b\W*(.*)"),
+}
+
+# A consortium's code has two digits for each level, and perhaps the name of the second.
+_LEVEL_2 = {
+    "business_line": re.compile(r"(bl)[ _-]?(\d\d)[ ._-]?\d\d\b.*"),
+    "event_type": re.compile(r"(e[tl])[ _-]?(\d\d)[ ._-]?\d\d\b.*"),
 }
 
 
@@ -87,6 +93,8 @@ def basel_name(cell: object, column: str) -> str | None:
     text, known = tidy(cell).casefold(), _KNOWN[column]
     if name := known.get(_key(text)):
         return name
+    if code := _LEVEL_2[column].fullmatch(text):
+        return basel_name(code[1] + code[2], column)
     if not text.isdecimal() and (code := _CODE[column].fullmatch(text)):
         # Firms number their own lists too: a bare number is no code, and a name outranks one.
         if code[2]:
@@ -98,13 +106,26 @@ def basel_name(cell: object, column: str) -> str | None:
     return None
 
 
+def _standard(cell: str, column: str) -> str:
+    """Basel's name, or the level-1 code of a category that Basel lacks, or else the cell."""
+    code = _LEVEL_2[column].fullmatch(tidy(cell).casefold())
+    return basel_name(cell, column) or ((code[1] + code[2]).upper() if code else cell)
+
+
 def standard_names(values: pd.Series, column: str) -> pd.Series:
     """Spell Basel's categories one way, and leave any other category as it is."""
-    return values.map({v: basel_name(v, column) or v for v in values.dropna().unique()})
+    return values.map({v: _standard(v, column) for v in values.dropna().unique()})
 
 
 def standard_labels(cells: list[str], column: str, mapping: Mapping[str, str]) -> list[str]:
     """Like `standard_names`, after the user's own mapping, in which case does not matter."""
     folded = {old.casefold(): new for old, new in mapping.items()}
-    mapped = [mapping.get(cell) or folded.get(cell.casefold(), cell) for cell in cells]
-    return [basel_name(cell, column) or cell for cell in mapped]
+
+    def mapped(cell: str) -> str | None:
+        return mapping.get(cell) or folded.get(cell.casefold())
+
+    def level_1(cell: str) -> str:
+        code = _LEVEL_2[column].fullmatch(cell.casefold())
+        return code[1] + code[2] if code else cell
+
+    return [_standard(mapped(cell) or mapped(level_1(cell)) or cell, column) for cell in cells]

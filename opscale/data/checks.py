@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import difflib
 import math
 from collections.abc import Iterable
 from typing import Any
@@ -19,6 +20,12 @@ FILE_ROW = "file row"
 def source_of(frame: pd.DataFrame, otherwise: str) -> str:
     """The name of the file that a table came from."""
     return str(frame.attrs.get("source", otherwise))
+
+
+def amount_name(frame: pd.DataFrame) -> str:
+    """The amount as a message should call it, with its header if that is another word."""
+    header = frame.attrs.get("amount_header")
+    return "amount" if header is None else f"amount (column {header!r})"
 
 
 def rows_of(frame: pd.DataFrame, mask: Any, values: Any = None, most: int = 6) -> str:
@@ -51,12 +58,14 @@ def refuse_rows(
         raise InputError(f"{problem} in {rows_of(frame, mask, values)}. {remedy}")
 
 
-def drop_rows(frame: pd.DataFrame, mask: Any, reason: str) -> pd.DataFrame:
+def drop_rows(frame: pd.DataFrame, mask: Any, reason: str, shown: Any = None) -> pd.DataFrame:
     """Leave out the rows under the mask, and list them in a warning."""
     mask = np.asarray(mask)
     if not mask.any():
         return frame
-    message = f"Dropped on request ({reason}): {rows_of(frame, mask)}."
+    message = f"Dropped on request ({reason}): {rows_of(frame, mask, shown)}."
+    if "amount_header" in frame.attrs:
+        message += f" The amount is column {frame.attrs['amount_header']!r}."
     warn(DroppedRowsWarning(message, frame.loc[mask].copy(), reason))
     return frame.loc[~mask]
 
@@ -81,13 +90,17 @@ def require_columns(frame: pd.DataFrame, names: Iterable[str], what: str, remedy
     """Refuse a table that lacks one of the columns."""
     for name in names:
         if name not in frame.columns:
+            spelled = {str(column).casefold(): column for column in frame.columns}
             advice = remedy or (
                 f'If it has another name, give that: columns={{"{name}": "..."}} when reading, '
                 f"or --column {name}=... on the command line."
             )
+            # "Country" has most of the letters of "amount".
+            near = difflib.get_close_matches(str(name).casefold(), spelled, cutoff=0.65)
             raise InputError(
                 f"There is no column {name!r} in {source_of(frame, what)}, which has "
-                f"{listing(frame.columns, 20)}.{did_you_mean(name, frame.columns)} {advice}"
+                f"{listing(frame.columns, 20)}."
+                f"{did_you_mean(name, [spelled[n] for n in near])} {advice}"
             )
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable
 
 import numpy as np
@@ -20,8 +21,15 @@ from opscale.data.checks import (
 from opscale.data.lookups import Lookup, read_lookup, refuse_repeats
 from opscale.data.losses import with_periods
 from opscale.data.parsing.column_names import MONEY, size_name
-from opscale.data.parsing.units import currency_code, settle_sign
+from opscale.data.parsing.units import currency_code, settle_sign, split_header
 from opscale.errors import InputError
+
+# Other measures of size that can only be money.
+_MONEY = re.compile(
+    r"(total|gross|net|annual|average)*(businessindicator(component)?|bic?|loans|liabilities|rwas?"
+    r"|riskweightedassets|(tier1|cet1|regulatory)(capital)?|aum|assetsundermanagement|sales"
+    r"|marketcap(itali[sz]ation)?|marketvalue|(operating|interest|fee)(income|expenses?)|profits?)"
+)
 
 
 def convert_currency(
@@ -47,8 +55,9 @@ def convert_currency(
     currency : str, optional
         The currency of the rows that name none.
     sizes : sequence of str, optional
-        Further columns of money. The amount, threshold, assets, revenue, gross income, net
-        income, equity and deposits are converted without being named.
+        Further columns of money. The amount, the threshold and the usual sizes (assets, revenue,
+        income, equity, deposits, loans, the business indicator and their like) are converted
+        without being named. A model warns if it takes any other column as a size.
 
     Returns
     -------
@@ -131,8 +140,10 @@ def restate(
         "Add it to prices= (--prices).",
         table["year"],
     )
-    for name in money_columns(table, sizes):
+    columns = money_columns(table, sizes)
+    for name in columns:
         table[name] = numbers(table, name) * (base.mean() / levels)
+    _record_unmoved(table, "not_restated", columns)
     table.attrs["price_year"] = year
     return table
 
@@ -148,13 +159,26 @@ def money_columns(table: pd.DataFrame, sizes: Iterable[str]) -> list[str]:
         "original_amount",
         "original_threshold",
     ]
-    found = [n for n in table if n in known or (size_name(n) and table[n].dtype.kind in "iuf")]
+    found = [n for n in table if n in known or (_is_money(n) and table[n].dtype.kind in "iuf")]
     if not found:
         raise InputError(
             f"{source_of(table, 'The table')} has no column that is known to be money. Name its "
             'columns of money, as in sizes=["loans"].'
         )
     return found
+
+
+def _is_money(name: object) -> bool:
+    """Whether a header names money. One that states a currency stays true to it."""
+    header = split_header(name)
+    return bool(size_name(name) or (not header.currency and _MONEY.fullmatch(header.words)))
+
+
+def _record_unmoved(table: pd.DataFrame, key: str, moved: list[str]) -> None:
+    """Keep the numeric columns that may be money too, for a model that takes one as a size."""
+    others = table.select_dtypes("number").columns
+    if left := [n for n in others if n not in (*moved, "year", "quarter", "weight")]:
+        table.attrs[key] = left
 
 
 def code_option(option: str, value: object) -> str | None:
@@ -259,10 +283,16 @@ def converted(
     stated = currency_of(table, columns[0], currency)
     if isinstance(stated, str) and currency not in (None, stated):
         raise InputError(f"Column {columns[0]!r} is in {stated}, but currency= says {currency}.")
+    changed = False
     for name in columns:
         values = numbers(table, name)
         needed = np.abs(values) > 0
-        table[name] = values * rates.of(table, currency_of(table, name, currency), needed)
+        own = None if name in table.attrs.get("currencies", {}) else split_header(name).currency
+        own = own and settle_sign(own, stated if isinstance(stated, str) else None)
+        factors = rates.of(table, own or currency_of(table, name, currency), needed)
+        table[name], changed = values * factors, changed or bool((factors != 1).any())
+    if changed or any(split_header(n).currency not in (None, "$", rates.to) for n in table):
+        _record_unmoved(table, "not_converted", columns)
     if "currency" in table:
         if "original_currency" not in table:
             table["original_currency"] = table["currency"]

@@ -50,7 +50,7 @@ def read_lookup(
     usual = {name: _USUAL[name] for name in (*columns, *optional, *periods)}
     wanted = Vocabulary(usual, ((columns[-1],),))
     try:
-        table = typed_table(read_cells(lookup, wanted), wanted).table
+        table = typed_table(read_cells(lookup, wanted)[0], wanted).table
     except InputError as error:
         # The usual remedies are options of the loss file, which do not reach this table.
         raise InputError(

@@ -10,6 +10,7 @@ import pandas as pd
 
 from opscale._typing import Array
 from opscale.data.checks import (
+    amount_name,
     drop_rows,
     numbers,
     refuse_rows,
@@ -73,8 +74,8 @@ def check_losses(losses: pd.DataFrame, *, drop: Drop = ()) -> pd.DataFrame:
     refuse_rows(
         table,
         ~(table["amount"] > 0),
-        "Column 'amount' is not positive",
-        'Correct them, or drop them with drop="non_positive" (--drop-non-positive).',
+        f"Column {table.attrs.get('amount_header', 'amount')!r} is not positive",
+        amount_remedy(table, "non_positive"),
         table["amount"],
     )
     refuse_mixed_currencies(table)
@@ -105,6 +106,24 @@ def drop_rules(drop: Drop) -> list[DropRule]:
     return rules
 
 
+def amount_remedy(table: pd.DataFrame, rule: DropRule) -> str:
+    """What to do about amounts that are not positive, or are below their threshold."""
+    if identifier := table.attrs.get("repeated_identifier"):
+        # Dropping a reversal would keep the posting that it reversed.
+        return (
+            f"Column {identifier!r} repeats, so the rows may be postings. Do not drop any: sum "
+            f'them into events with event="{identifier}" (--event "{identifier}").'
+        )
+    first = "Correct them" if rule == "non_positive" else "Check the threshold and the unit"
+    remedy = f'{first}, or drop such rows with drop="{rule}" (--drop-{rule.replace("_", "-")}).'
+    if others := table.attrs.get("other_amounts"):
+        remedy += (
+            f" If the amount is {listing(others)} instead, say so: "
+            f'columns={{"amount": "{others[0]}"}} (--column).'
+        )
+    return remedy
+
+
 def _check_thresholds(table: pd.DataFrame, drop: bool) -> pd.DataFrame:
     table["threshold"] = numbers(table, "threshold")
     refuse_rows(
@@ -121,9 +140,9 @@ def _check_thresholds(table: pd.DataFrame, drop: bool) -> pd.DataFrame:
         refuse_rows(
             table,
             below,
-            f"The amount is below its threshold ({table['threshold'][below].iloc[0]:,.12g})",
-            "Check the threshold and the unit, or drop such rows with "
-            'drop="below_threshold" (--drop-below-threshold).',
+            f"The {amount_name(table)} is below its threshold "
+            f"({table['threshold'][below].iloc[0]:,.12g})",
+            amount_remedy(table, "below_threshold"),
             table["amount"],
         )
     return table

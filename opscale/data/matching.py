@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from opscale.data.bank_names import pair_names, suggestions
-from opscale.data.banks import distinct_banks, rename_banks
+from opscale.data.banks import distinct_banks, rename_banks, share_a_year
 from opscale.data.checks import require_columns, require_table, source_of
 from opscale.data.lookups import Lookup, read_lookup, refuse_repeats
 from opscale.data.parsing.raw import tidy
@@ -95,7 +96,8 @@ def match_banks(
         require_columns(require_table(table, what), ["bank"], what)
     (codes, names), (_, known) = distinct_banks(losses), distinct_banks(banks)
     chosen = {} if aliases is None else _aliases(aliases, names, known, banks)
-    paired = pair_names([name for name in names if name not in chosen], known) | chosen
+    overlap = partial(share_a_year, banks)
+    paired = pair_names([name for name in names if name not in chosen], known, overlap) | chosen
     near = suggestions([name for name in names if name not in paired], known)
     kinds = {name: "exact" if name == bank else "reduced" for name, bank in paired.items()}
     kinds |= dict.fromkeys(chosen, "alias")

@@ -13,7 +13,7 @@ from opscale.data.banks import bank_names
 from opscale.data.basel import CATEGORIES, standard_names
 from opscale.data.checks import whole_numbers
 from opscale.data.currency import refuse_different_currencies
-from opscale.data.readers import Reading, load_banks, load_losses, require_shared_used
+from opscale.data.loading import Reading, load_banks, load_losses, require_shared_used
 from opscale.errors import DataWarning, InputError, listing, warn
 from opscale.regimes import MarkovRegimes
 from opscale.study.config import Preparation, Study

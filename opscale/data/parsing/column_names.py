@@ -46,12 +46,33 @@ LOSS_NAMES = {
 BANK_NAMES = {"bank": _BANK + "|name", **_SHARED}
 # Sizes that are money. They take our name only if their header states a unit.
 SIZES = {
-    "revenue": "(total)?revenues?",
-    "gross_income": "grossincome",
-    "net_income": "netincome",
-    "equity": "(total)?(shareholders)?equity",
-    "deposits": "(total)?deposits",
+    "revenue": "(total)?revenues? | (total)?(annual|net|gross|operating)revenues?",
+    "gross_income": "grossincome | (total|annual)grossincome",
+    "net_income": "netincome | (total|annual)netincome",
+    "equity": "(total)?(shareholders)?equity"
+    " | (total)?((share|stock)holders?|owners?|book|common)?equity(capital)?",
+    "deposits": "(total)?deposits | (total)?(customer)?deposits?",
 }
+# A ledger may have no better date or amount than its postings'.
+LEDGER_NAMES = LOSS_NAMES | {
+    "date": LOSS_NAMES["date"]
+    + "|(posting|transaction|entry|value|gl|recognition)date|posted(on)?",
+    "amount": LOSS_NAMES["amount"] + "|(posting|posted|transaction|booked|entry)(amount|amt|value)",
+}
+# Of several dates, the earliest in an event's life is its date.
+_DATE_ORDER = ("occurr", "event|incident|loss", "discover", "accounting|booking", "settlement")
+_AMOUNT_LIKE = re.compile(
+    r"(total|gross|net|direct|actual|estimated|financial|current|nominal|original|real|adjusted"
+    r"|inflation|operational|local)*((cost|damage|loss|amount|amt|value|fine|penalty|paid|payment"
+    r"|impact|writeoff|charge|expense|claim|settlement)(e?s)?)+(gross|net|total|local|nominal|real)?"
+    r"|gross|net"
+)
+_PERIOD = re.compile(
+    r"(?<![^\W_])(?:(?:q[1-4]|[1-4]q|\d\d?[./]\d\d?[./]|(?:\d\d?[ -])?(?:mar|jun|sep|dec)[a-z]*)"
+    r"[ -]?|[fc]y ?)?(?:19|20)\d\d(?:[ -]?q[1-4]|-\d\d(?:-\d\d)?)?(?: 00:00:00)?(?![^\W_])"
+    r"|(?<![^\W_])fy ?\d\d(?![^\W_])|(?<=[a-z])(?:19|20)\d\d$",
+    re.I,
+)
 MONEY = ("amount", "threshold", "assets", *SIZES)
 _DATE_FORMAT = re.compile(r"\b(dd?|mm?)[-/.](?:mm?|dd?)[-/.]yy(?:yy)?|yyyy[-/.]?mm[-/.]?dd", re.I)
 
@@ -69,8 +90,37 @@ def stated_order(header: str) -> bool | None:
 
 def size_name(header: object) -> str | None:
     """Our name for a size that is money, whatever its unit."""
-    words = _split(tidy(header)).words
-    return next((name for name, usual in SIZES.items() if re.fullmatch(usual, words)), None)
+    return _ranked(words_of(header), SIZES)[0]
+
+
+def _ranked(words: str, usual: Mapping[str, str]) -> tuple[str | None, int]:
+    """The name that has these words among its headers, and 1 if they are a vague one."""
+    for rank in (0, 1):
+        for name, patterns in usual.items():
+            if re.fullmatch([*patterns.split(" | "), "(?!)"][rank], words):
+                return name, rank
+    return None, 0
+
+
+def words_of(header: object) -> str:
+    """A header's words in lower case, run together, without its unit."""
+    return _split(tidy(header)).words
+
+
+def is_amount_like(header: object) -> bool:
+    """Whether a header could be that of the money lost."""
+    words = words_of(header)
+    return len(words) < 60 and bool(_AMOUNT_LIKE.fullmatch(words))
+
+
+def split_period(header: str) -> tuple[str, str] | None:
+    """The period in a header such as ``Assets 2023 ($M)``, and the rest of the header."""
+    found = list(_PERIOD.finditer(header))
+    if len(found) != 1:
+        return None
+    rest = f"{header[: found[0].start()]} {header[found[0].end() :]}"
+    period = re.sub(r"(?i)^fy ?(?=\d\d$)", "20", found[0][0]).removesuffix(" 00:00:00")
+    return period, tidy(re.sub(r"\(\s*\)", "", rest)).strip(" _-,.:")
 
 
 @dataclass(frozen=True)
@@ -85,6 +135,20 @@ class Vocabulary:
     required: tuple[tuple[str, ...], ...]
     given: Mapping[str, str] = field(default_factory=dict)
     shared: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    identifiers: Sequence[str] = ()  # headers whose cells stay text, so that 1.10 is not 1.1
+    wide: bool = False  # whether there may be a column for each year
+
+    def is_identifier(self, header: str) -> bool:
+        """Whether a column must not be read as numbers."""
+        return any(matching(wanted, [header]) for wanted in self.identifiers)
+
+    def is_wide(self, headers: Sequence[str]) -> bool:
+        """Whether the headers are a bank's, or an empty corner, and some periods."""
+        if not self.wide or not any(map(split_period, headers)):
+            return False
+        if any(self.name_of(header) == "bank" for header in headers):
+            return True
+        return len(headers) > 2 and not headers[0] and all(map(split_period, headers[1:]))
 
     def name_of(self, header: object) -> str | None:
         """The column that a cell would be, if it were a header."""
@@ -102,12 +166,10 @@ class Vocabulary:
     def _usual(self, header: str) -> tuple[str | None, int]:
         parts = _split(tidy(header))
         stated = parts.power is not None or parts.currency is not None
-        for rank in (0, 1):
-            for name, usual in self.usual.items():
-                pattern = [*usual.split(" | "), "(?!)"][rank]
-                if re.fullmatch(pattern, parts.words) and (name in MONEY or not stated):
-                    return name, rank
-        return (size_name(header) if stated and "assets" in self.usual else None), 0
+        if not stated:
+            return _ranked(parts.words, self.usual)
+        money = {name: usual for name, usual in self.usual.items() if name in MONEY}
+        return _ranked(parts.words, money | (SIZES if "assets" in money else {}))
 
     def assign(self, headers: Sequence[str], filled: Sequence[bool], source: str) -> dict[str, str]:
         """Our name for each header that has one. Two candidates for a column are an error."""
@@ -126,6 +188,10 @@ class Vocabulary:
                 found.setdefault(usual, []).append((not has_values, rank, header))
         for name, ranked in found.items():
             best = [header for *rank, header in ranked if tuple(rank) == min(ranked)[:2]]
+            if len(best) > 1 and name in ("date", "year") and name not in best:
+                best = _earliest(best, name, source)
+            if len(best) > 1 and name in SIZES and min(ranked)[1]:
+                continue  # neither is plainly the size, so both keep their headers
             if len(best) > 1 and name not in best:
                 raise InputError(
                     f"{source} has {len(best)} columns that could be {name!r}: {listing(best)}. "
@@ -141,6 +207,11 @@ class Vocabulary:
                 )
             names[name if name in best else best[0]] = name
         return names
+
+    def is_chosen(self, name: str, header: str) -> bool:
+        """Whether the user named this header for the column."""
+        wanted = [*self.shared.get(name, ()), *([self.given[name]] if name in self.given else [])]
+        return any(matching(one, [header]) for one in wanted)
 
     def _chosen(self, headers: Sequence[str], source: str) -> dict[str, str]:
         chosen: dict[str, str] = {}
@@ -164,6 +235,25 @@ class Vocabulary:
                 )
             chosen[name] = present[0]
         return chosen
+
+
+def _earliest(headers: list[str], name: str, source: str) -> list[str]:
+    """Of the dates of occurrence, discovery and booking, the first."""
+    for stage in _DATE_ORDER:
+        found = [header for header in headers if re.search(stage, words_of(header))]
+        if len(found) == 1:
+            others = [header for header in headers if header not in found]
+            warn(
+                DataWarning(
+                    f"The {name} of a loss in {source} is {found[0]!r}, and not {listing(others)}. "
+                    "By that date the latest years lack the losses that are not yet known. To "
+                    f'choose another, or to confirm it, give columns={{"{name}": "..."}} '
+                    "(--column)."
+                )
+            )
+        if found:
+            return found
+    return headers
 
 
 def matching(wanted: object, headers: Sequence[str]) -> list[str]:

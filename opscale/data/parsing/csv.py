@@ -348,7 +348,8 @@ def _plan(
     A type of None is for a column that pandas will find to be text, which is its fastest way.
     """
     filled = {i: {cell.strip() for cell in cells} - {""} for i, cells in enumerate(sample)}
-    numeric = {i: c for i, c in filled.items() if wanted.name_of(headers[i]) not in _LABELS}
+    labels = [wanted.name_of(h) in _LABELS or wanted.is_identifier(h) for h in headers]
+    numeric = {i: cells for i, cells in filled.items() if not labels[i]}
     proofs = {i: proved_mark(cells) for i, cells in numeric.items()}
     marks = frozenset(mark for mark in proofs.values() if mark)
     settled = decimal or likely_mark(separator, marks)

@@ -15,7 +15,7 @@ from opscale._typing import Array
 from opscale.data.checks import rows_of
 from opscale.data.parsing.numbers import is_missing
 from opscale.data.parsing.raw import Column, text_of, tidy
-from opscale.errors import InputError
+from opscale.errors import DataWarning, InputError, warn
 
 _MONTHS = {
     name: number
@@ -52,6 +52,10 @@ _UNIX_DAY = dt.date(1970, 1, 1).toordinal()
 _ORDER_OPTION = "dayfirst=True or False when reading (--dayfirst or --monthfirst)"
 
 
+class UnclearOrderError(InputError):
+    """No date in the column tells whether the day or the month comes first."""
+
+
 class _Day(NamedTuple):
     """The first day of a period, and how exactly the cell gave it."""
 
@@ -67,6 +71,7 @@ class Dates:
     days: list[_Day]  # one for each of its values
     kinds: frozenset[str]  # of "day", "month", "quarter", "year"
     reading: str
+    dayfirst: bool | None  # if it matters
 
     def _dated(self) -> list[dt.date | None]:
         return [None if day.exact == "year" else day.date for day in self.days]
@@ -118,9 +123,33 @@ def read_dates(
     days = [day for day in readings[order] if day is not None]
     kinds = frozenset(day.exact for day in days if day.date)
     reading = " and ".join(f"{kind}s".replace("days", "dates") for kind in sorted(kinds))
-    if readings[True] != readings[False]:
+    matters = readings[True] != readings[False]
+    if matters:
         reading += ", day first" if order else ", month first"
-    return Dates(column, days, kinds, reading)
+    _warn_of_other_epochs(column, days)
+    return Dates(column, days, kinds, reading, order if matters else None)
+
+
+def _warn_of_other_epochs(column: Column, days: list[_Day]) -> None:
+    """Other programs count days from a later year than Excel, so their dates land too early."""
+    early = [
+        day.date is not None
+        and day.date.year < 1970
+        and bool(re.fullmatch(r"\d{5}([.,]\d+)?", text_of(cell)))
+        for cell, day in zip(column.values, days, strict=True)
+    ]
+    if any(early):
+        cell = column.values[early.index(True)]
+        number = int(text_of(cell)[:5])
+        read, unix = days[early.index(True)].date, dt.date.fromordinal(_UNIX_DAY + number)
+        rows = rows_of(column.rows, column.spread(early, False, bool))
+        warn(
+            DataWarning(
+                f"Column {column.header!r} has day numbers that Excel's count puts before 1970, in "
+                f"{rows}. {number} was read as {read}; counted from 1970, as R does, it is {unix}, "
+                "and SAS and Stata count from 1960. Write the dates as 2024-12-31."
+            )
+        )
 
 
 def _without_times(column: Column) -> Column:
@@ -151,11 +180,14 @@ def _order(column: Column, readings: dict[bool, list[_Day | None]]) -> bool:
             f"{second}. Write dates as 2024-12-31, or in one day-month order throughout."
         )
     if not (any(only_day) or any(only_month) or None in readings[True]):
-        column.refuse(
-            [a != b for a, b in pairs],
-            "can be read day first or month first",
-            f"Say which: {_ORDER_OPTION}.",
-        )
+        try:
+            column.refuse(
+                [a != b for a, b in pairs],
+                "can be read day first or month first",
+                f"Say which: {_ORDER_OPTION}.",
+            )
+        except InputError as error:
+            raise UnclearOrderError(str(error)) from None
     return not any(only_month)
 
 

@@ -16,7 +16,7 @@ from opscale._typing import Array
 from opscale.data.bank_names import grouped, without_punctuation
 from opscale.data.basel import CATEGORIES, standard_labels
 from opscale.data.checks import FILE_ROW, refuse_rows, rows_of, source_of, whole_numbers
-from opscale.data.parsing.column_names import MONEY, Vocabulary, stated_order
+from opscale.data.parsing.column_names import MONEY, Vocabulary, is_amount_like, stated_order
 from opscale.data.parsing.dates import read_dates
 from opscale.data.parsing.numbers import (
     MARK_NAMES,
@@ -35,6 +35,7 @@ _NUMERIC = (*MONEY, "weight", "rate", "index")
 _NAMES = ("bank", "name", "acquirer", "acquired", "column", "from", "to")
 _NOT_NUMBERS = (*_NAMES, *CATEGORIES, "date", "year", "quarter", "currency")
 _CODE = re.compile(r"0\d+|\d{16,}")
+_ERRORS = {"#REF!", "#DIV/0!", "#VALUE!", "#NAME?", "#NUM!", "#NULL!", "#SPILL!", "#CALC!"}
 _QUARTER = re.compile(r"(?:q|qtr|quarter)? ?([1-4])(?:\.0|q)?", re.I)
 
 
@@ -48,6 +49,8 @@ class Typed:
     readings: dict[str, str] = field(default_factory=dict)
     numbers: dict[str, Numbers] = field(default_factory=dict)  # those that were spelled out
     spellings: dict[str, dict[str, str]] = field(default_factory=dict)
+    units: dict[str, float] = field(default_factory=dict)  # those that were applied
+    dayfirst: bool | None = None  # the order of the dates, if it mattered
 
 
 def typed_table(
@@ -69,10 +72,13 @@ def typed_table(
         column.header: read_numbers(column, percent=names.get(column.header) not in MONEY)
         for column in cells.columns
         if _needs_parsing(column, names.get(column.header))
+        and not wanted.is_identifier(column.header)
     }
     marks = cells.marks | {mark for numbers in parsed.values() if (mark := numbers.proves())}
     likely = likely_mark(cells.separator, marks)
     typed, data = Typed(cells.rows, cells), {}
+    # These matter only if the column is used, which is not yet known.
+    deferred: dict[str, str] = {}
     required = {name for group in wanted.required for name in group}
     for column in cells.columns:
         ours = names.get(column.header)
@@ -83,6 +89,9 @@ def typed_table(
             warn(DataWarning(f"Column {column.header!r} of {source} is empty, and was left out."))
             continue
         values: Any
+        problem = None
+        if ours:
+            _refuse_error_cells(column, ours)
         if ours in CATEGORIES:
             mapping = (categories or {}).get(name, {})
             values, reading, typed.spellings[name] = _categories(column.coded(), name, mapping)
@@ -94,12 +103,14 @@ def typed_table(
             values, reading = column, ""  # they depend on each other
         elif column.header in parsed:
             numbers = parsed[column.header]
-            values, reading = _numbers(numbers, ours in _NUMERIC, decimal, likely)
+            values, reading, problem = _numbers(numbers, ours in _NUMERIC, decimal, likely)
             typed.numbers[name] = numbers
         else:
             values, reading = _as_saved(column, ours in _NUMERIC)
         if reading == "text" and ours in (None, "bank"):
-            _compare_spellings(column, is_bank=ours == "bank")
+            problem = problem or _compare_spellings(column, is_bank=ours == "bank")
+        if problem:
+            deferred[name] = problem
         data[name], typed.headers[name], typed.readings[name] = values, column.header, reading
     for name in sorted(set(categories or ()) - set(typed.spellings)):
         warn(
@@ -111,7 +122,43 @@ def typed_table(
     arrays = {n: v.array if isinstance(v, pd.Series) else v for n, v in data.items()}
     typed.table = pd.DataFrame(arrays, index=cells.rows.index, copy=False)
     typed.table.attrs.update(cells.rows.attrs)
+    if deferred:
+        typed.table.attrs["column_warnings"] = deferred
+    if "amount" in data and typed.headers["amount"].casefold() != "amount":
+        typed.table.attrs["amount_header"] = typed.headers["amount"]
+        if not wanted.is_chosen("amount", typed.headers["amount"]):
+            _warn_of_other_amounts(typed)
     return typed
+
+
+def _refuse_error_cells(column: Column, name: str) -> None:
+    """A failed lookup must not become a bank, a category, or a threshold that was left empty."""
+    if name in (*_NAMES, *CATEGORIES, "currency", "threshold") and column.native is None:
+        errors = _ERRORS | ({"#N/A"} if name in ("bank", "threshold") else set())
+        column.refuse(
+            [type(cell) is str and cell in errors for cell in column.values],
+            "holds a spreadsheet error",
+            "Mend the formula, or write the value.",
+        )
+
+
+def _warn_of_other_amounts(typed: Typed) -> None:
+    table, header = typed.table, typed.headers["amount"]
+    others = [
+        name
+        for name, other in typed.headers.items()
+        if name == other != header and is_amount_like(name) and name in table
+        if table[name].dtype.kind in "iuf" and not table[name].equals(table["amount"])
+    ]
+    if others:
+        table.attrs["other_amounts"] = others
+        warn(
+            DataWarning(
+                f"The amount was taken to be column {header!r} of {source_of(table, 'the table')}, "
+                f"but {listing(others)} could be it too. To choose another, or to confirm it, give "
+                f'columns={{"amount": "{others[0]}"}} (--column "amount={others[0]}").'
+            )
+        )
 
 
 def _with_headers(cells: Cells, wanted: Vocabulary) -> Cells:
@@ -167,10 +214,11 @@ def _needs_parsing(column: Column, name: str | None) -> bool:
 
 def _numbers(
     numbers: Numbers, required: bool, decimal: str | None, likely: str | None
-) -> tuple[Any, str]:
+) -> tuple[Any, str, str | None]:
+    """The values, how they were read, and what kept them from being numbers."""
     column = numbers.column
     if not required and any(isinstance(c, str) and _CODE.fullmatch(c) for c in column.values):
-        return _text(column), "text (codes)"
+        return _text(column), "text (codes)", None
     try:
         mark = numbers.mark(decimal, likely)
         values = numbers.values(mark)
@@ -178,12 +226,12 @@ def _numbers(
         if required:
             raise
         # A column that nobody may need must not stop the reading.
-        if min(numbers.failures().values()) <= len(column.rows) / 4:
-            warn(DataWarning(f"{error} Until then the column is text."))
-        return _text(column), "text"
+        mostly_numbers = min(numbers.failures().values()) <= len(column.rows) / 4
+        problem = f"{error} Until then the column is text."
+        return _text(column), "text", problem if mostly_numbers else None
     differ = not np.array_equal(numbers.readings["."], numbers.readings[","], equal_nan=True)
     reading = f"numbers with a {MARK_NAMES[mark]}" if differ else "numbers"
-    return values if required else _whole_if_possible(values), reading
+    return values if required else _whole_if_possible(values), reading, None
 
 
 def _as_saved(column: Column, required: bool) -> tuple[Any, str]:
@@ -220,7 +268,7 @@ def _text(column: Column) -> pd.Series:
     return column.labels([t if t.isascii() else unicodedata.normalize("NFC", t) for t in texts])
 
 
-def _compare_spellings(column: Column, is_bank: bool) -> None:
+def _compare_spellings(column: Column, is_bank: bool) -> str | None:
     """Two spellings of a label would be two banks, or two levels of a covariate."""
     if is_bank:
         groups = grouped(sorted(set(map(tidy, column.values))), without_punctuation)
@@ -228,15 +276,14 @@ def _compare_spellings(column: Column, is_bank: bool) -> None:
         labels = {unicodedata.normalize("NFC", text_of(cell)) for cell in column.values}
         groups = grouped(sorted(labels), lambda label: tidy(label).casefold().rstrip("."))
     else:
-        return
+        return None
     if similar := [listing(labels) for labels in groups.values() if len(labels) > 1]:
-        warn(
-            DataWarning(
-                f"In column {column.header!r} of {source_of(column.rows, 'the table')}, labels "
-                "that differ only in case or punctuation count as different: "
-                f"{'; '.join(similar[:5])}. Spell each one way."
-            )
+        return (
+            f"In column {column.header!r} of {source_of(column.rows, 'the table')}, labels that "
+            f"differ only in case or punctuation count as different: {'; '.join(similar[:5])}. "
+            "Spell each one way."
         )
+    return None
 
 
 def _categories(
@@ -286,6 +333,7 @@ def _type_periods(data: dict[str, Any], typed: Typed, dayfirst: bool | None, los
         order = stated_order(column.header) if dayfirst is None else dayfirst
         dates = read_dates(column, order, typed.cells.from_1904, serials=name == "date")
         typed.readings[name] = dates.reading
+        typed.dayfirst = typed.dayfirst if dates.dayfirst is None else dates.dayfirst
         years.insert(0 if name == "year" else len(years), dates.year())
         if name == "date" and dates.kinds == {"year"}:
             del data[name]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import io
 import os
+from collections.abc import Sequence
 from pathlib import Path
 from typing import IO, Any, TypeAlias
 
@@ -12,12 +13,14 @@ import pandas as pd
 from opscale.data.checks import FILE_ROW
 from opscale.data.parsing.column_names import Vocabulary
 from opscale.data.parsing.csv import read_delimited
-from opscale.data.parsing.excel import read_workbook
+from opscale.data.parsing.excel import Sheets, read_workbook
 from opscale.data.parsing.limits import LIMITS, check_limit, check_shape
 from opscale.data.parsing.raw import Cells, Column, rows_named, tidy
 from opscale.errors import InputError, did_you_mean
 
 Source: TypeAlias = str | os.PathLike[str] | IO[Any] | pd.DataFrame
+Sources: TypeAlias = Source | Sequence[Source]
+_KEPT_ATTRS = ("currencies", "price_year", "not_converted", "not_restated", "amount_header")
 _OTHER_FORMATS = {
     (b"\x1f\x8b", b"7z\xbc\xaf", b"Rar!", b"\xfd7zXZ"): "compressed. Unpack it first",
     (b"%pdf", b"%PDF"): "a PDF document. Ask for the table as CSV or XLSX",
@@ -30,27 +33,50 @@ _OTHER_FORMATS = {
 def read_cells(
     source: Source,
     wanted: Vocabulary,
-    sheet: str | int | None = None,
+    sheet: Sheets = None,
     encoding: str | None = None,
     decimal: str | None = None,
-) -> Cells:
-    """Read a table's cells. The content tells the format, whatever the file is called."""
+    read_elsewhere: Sequence[Sheets] = (),
+    label: str | None = None,
+) -> list[Cells]:
+    """Read a table's cells, or each sheet's. The content tells the format, not the file's name.
+
+    ``label`` is what messages call the file, if not by its name.
+    """
     if isinstance(source, pd.DataFrame):
         _refuse_options("The table", "a data frame", sheet=sheet, encoding=encoding)
-        return _frame_cells(source, wanted, source.attrs.get("source"), "A data frame.")
+        return [_frame_cells(source, wanted, label or source.attrs.get("source"), "A data frame.")]
     content, path, name = _content(source)
+    name = label or name
     if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         _refuse_options(name, "a workbook", encoding=encoding)
-        return read_workbook(content, name, wanted, sheet)
+        return read_workbook(content, name, wanted, sheet, read_elsewhere)
     if content.startswith(b"PAR1"):
         _refuse_options(name, "a Parquet file", sheet=sheet, encoding=encoding)
-        return _frame_cells(_parquet(content, name), wanted, name, "A Parquet file.")
+        return [_frame_cells(_parquet(content, name), wanted, name, "A Parquet file.")]
     _refuse_options(name, "a text file", sheet=sheet)
     start = content[:100].removeprefix(b"\xef\xbb\xbf").lstrip().lower()
     for marks, kind in _OTHER_FORMATS.items():
         if content.startswith(marks) or start.startswith(marks):
             raise InputError(f"{name} is {kind}.")
-    return read_delimited(content, path, name, wanted, encoding, decimal)
+    return [read_delimited(content, path, name, wanted, encoding, decimal)]
+
+
+def labelled_sources(source: Sources) -> list[tuple[Source, str | None]]:
+    """Each file of a list, with a label where its name would not tell it from the others."""
+    if not isinstance(source, list | tuple):
+        return [(source, None)]  # type: ignore[list-item]
+    if not source:
+        raise InputError("The list of files is empty. Check the folder and the pattern.")
+    paths = [Path(one).resolve() if isinstance(one, str | os.PathLike) else None for one in source]
+    for path in (path for path in paths if path and paths.count(path) > 1):
+        raise InputError(f"{path.name} is in the list twice, so its rows would count twice.")
+    names = [path and path.name for path in paths]
+    labels = [
+        f"table {number}" if path is None else str(one) if names.count(path.name) > 1 else None
+        for number, (one, path) in enumerate(zip(source, paths, strict=True), start=1)
+    ]
+    return list(zip(source, labels, strict=True))
 
 
 def _refuse_options(name: str, kind: str, **options: object) -> None:
@@ -118,7 +144,7 @@ def _frame_cells(frame: pd.DataFrame, wanted: Vocabulary, name: str | None, note
     if levels:
         frame = frame.reset_index(levels)
     rows = rows_named(frame.index, name)
-    rows.attrs.update({k: v for k, v in frame.attrs.items() if k in ("currencies", "price_year")})
+    rows.attrs.update({key: value for key, value in frame.attrs.items() if key in _KEPT_ATTRS})
     columns = []
     for i, header in enumerate(frame.columns):
         cells = frame.iloc[:, i]

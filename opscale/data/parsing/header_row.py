@@ -66,7 +66,12 @@ def find_layout(head: Sequence[Sequence[Any]], wanted: Vocabulary) -> Layout | N
         # A header may have a number among its names, but not below a full row of words.
         widest = max((rank.filled for rank in ranks.values() if rank.worded), default=0)
         worded = is_text or (len(names) > 1 and len(filled) > widest)
-        if worded or not ranks:
+        if wanted.is_wide(row) and not wanted.suits(filled):
+            ranks[number], is_text = (
+                Rank(True, True, len(names | {"bank", "year"}), len(filled)),
+                True,
+            )
+        elif worded or not ranks:
             ranks[number] = Rank(worded, wanted.suits(filled), len(names), len(filled))
         # Below a few full rows of data, a row of words is data too.
         data += not is_text and len(filled) >= max(3, max(ranks.values()).filled)

@@ -43,7 +43,7 @@ def apply_units(typed: Typed, unit: Unit, shared: Mapping[str, float], main: str
     table, source = typed.table, source_of(typed.table, "the table")
     present = {name: value for name, value in shared.items() if name in typed.headers}
     given = _given_units(typed, present, main) | _given_units(typed, unit, main)
-    used: dict[str, float] = {}
+    used = typed.units
     for name in sorted({*_stating(typed), *given}, key=lambda name: (name != main, name)):
         header = typed.headers[name]
         parts = split_header(header)

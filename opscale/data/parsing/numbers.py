@@ -150,6 +150,18 @@ def is_number(cell: object) -> bool:
     return any(map(math.isfinite, _read(cell)[:2]))
 
 
+def read_amount(option: str, text: str) -> float:
+    """An amount as a person types it: ``1e6``, ``1m`` or ``1,000,000``."""
+    point, comma, affixes = _read(text.strip())
+    value = point if math.isfinite(point) else comma
+    if not math.isfinite(value) or affixes.currency or affixes.power == -2:
+        raise InputError(
+            f"{option} must be an amount with no currency, such as 1000000, 1,000,000, 1e6 or 1m, "
+            f"not {text!r}."
+        )
+    return value
+
+
 def is_missing(cell: object) -> bool:
     """Whether a cell is one of the usual ways to say that there is no value."""
     return isinstance(cell, str) and tidy(cell).translate(_TYPOGRAPHY).casefold() in MISSING

@@ -140,6 +140,8 @@ class Cells:
     marks: frozenset[str] = frozenset()  # the decimal marks that its first rows prove
     widths: Array | None = None  # each row's number of cells, if some rows are short
     from_1904: bool = False  # the epoch of a workbook's day numbers
+    sheet: str | None = None
+    year: int | None = None  # of all its rows, if it is one of several tables named by year
 
     def only(self, mask: Array) -> Cells:
         """The rows under a mask."""

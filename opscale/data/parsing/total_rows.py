@@ -22,20 +22,30 @@ _EXACT = re.compile(rf"\W*(?:{_WORD})\W*", re.I)
 _LOOSE = re.compile(
     rf"\W*(?:(?:{_WORD})\b.*|.*\b(?:{_WORD})|average|mean|count|m(?:ax|in))\W*", re.I
 )
+_PERIOD = (
+    r"(?:(?:for|of|the|year|quarter|month|annual|yearly|monthly|ytd|fy ?\d*|[qh][1-4]|(?:19|20)\d\d"
+    r"(?:[-/]\d\d)?|(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*)\W*){1,5}"
+)
+# No firm and no event has a name such as "Subtotal" or "Total 2023".
+_CERTAIN = re.compile(
+    rf"\W*(?:(?:grand|sub)[- ]?totals?\W*|(?:{_WORD})\W+{_PERIOD}|{_PERIOD}(?:{_WORD})\W*)", re.I
+)
 _FOOTNOTE = re.compile(
     r"[*#©`(\[]|(?:sources?|notes?|end of|generated|exported|confidential)\b"
     r"|(?:all )?(?:amounts|figures|values)\b|\S+(?: \S+){8}",
     re.I,
 )
 _IDENTITY = ("bank", "date", "year", "business_line", "event_type")
-_TAIL = 50
+_TAIL, _LARGEST = 50, 500
 
 
 def records(cells: Cells, names: dict[str, str]) -> Cells:
     """Leave out the rows that hold no record, and say which they were."""
     filled = np.zeros(len(cells.rows), np.int16)
+    incomplete = set()
     for column in cells.columns:
-        filled += ~column.empty()
+        filled += (present := ~column.empty())
+        incomplete |= set() if present.all() else {column.header}
     blank = filled == 0
     if blank.any():
         cells = cells.noting(f"Passed over as empty: {rows_of(cells.rows, blank)}.")
@@ -51,7 +61,12 @@ def records(cells: Cells, names: dict[str, str]) -> Cells:
     notes = _footnotes(cells, filled)
     cells = _without(cells, notes, "a note below the table")
     cells = replace(cells, titles=(*cells.titles, *notes.values()))
-    return _without(cells, _totals(cells, names, main) if main else {}, "a total")
+    if main is None:
+        return cells
+    main = next(column for column in cells.columns if column.header == main.header)
+    gaps = [np.flatnonzero(c.empty()) for c in cells.columns if c.header in incomplete]
+    gaps = [positions for positions in gaps if 2 <= len(positions) <= len(cells.rows) / 2]
+    return _without(cells, _totals(cells, names, main, gaps), "a total")
 
 
 def _without(cells: Cells, found: dict[int, str], what: str) -> Cells:
@@ -106,42 +121,65 @@ def _is_label(cell: object) -> bool:
     return isinstance(cell, str) and len(cell) < 80 and bool(_LOOSE.fullmatch(cell))
 
 
-def _labelled(cells: Cells) -> dict[int, tuple[Column, str]]:
+def _labelled(cells: Cells, main: Column) -> dict[int, tuple[Column, str]]:
     """The rows with a cell such as "Total" or "Retail Banking Total"."""
     found: dict[int, tuple[Column, str]] = {}
+    likely = None
     for column in cells.columns:
-        if column.is_free_text:
-            tail = range(max(len(cells.rows) - _TAIL, 0), len(cells.rows))
-            found |= {p: (column, column.cell(p)) for p in tail if _is_label(column.cell(p))}
-        if column.native is not None:
+        if column.native is not None and not column.is_free_text:
             continue
-        # Subtotals are named after groups, of which a column of free text has none.
-        codes = range(len(column.values)) if len(column.values) < 5000 else column.codes[-_TAIL:]
-        texts = {code: column.values[code] for code in codes if code >= 0}
-        hits = [code for code, text in texts.items() if _is_label(text)]
+        if column.is_free_text or len(column.values) >= 5000:
+            # Text that hardly repeats is searched only if a likely row has such a label.
+            likely = _likely_rows(main) if likely is None else likely
+            if not any(map(_is_label, _cells_at(column, likely))):
+                continue
+            column = column.coded()
+        hits = [code for code, text in enumerate(column.values) if _is_label(text)]
         if hits:
             positions = np.flatnonzero(np.isin(column.codes, hits))
             # A label on most rows is a value, such as the loss type "Total loss".
             if len(positions) <= max(len(column.codes) / 2, 1):
-                found |= {int(p): (column, texts[column.codes[p]]) for p in positions[-5000:]}
+                found |= {int(p): (column, column.values[column.codes[p]]) for p in positions}
     return found
 
 
-def _totals(cells: Cells, names: dict[str, str], main: Column) -> dict[int, str]:
+def _likely_rows(main: Column) -> Array:
+    """The first and last rows, and those with the largest amounts."""
+    count = len(main.rows)
+    if count <= 2 * _TAIL + _LARGEST:
+        return np.arange(count)
+    if main.native is not None and main.native.dtype.kind in "iuf":
+        sizes = main.native.to_numpy(float, na_value=0)
+    else:
+        main = main.coded()
+        sizes = main.spread([len(str(cell)) for cell in main.values], 0)
+    step = count // 20_000 + 1
+    large = np.flatnonzero(sizes >= np.quantile(sizes[::step], 1 - _LARGEST / count))
+    return np.r_[:_TAIL, count - _TAIL : count, large[: 4 * _LARGEST]]
+
+
+def _cells_at(column: Column, positions: Array) -> list[Any]:
+    if column.native is not None:
+        return column.native.take(positions).tolist()
+    return [column.values[code] for code in column.codes[positions] if code >= 0]
+
+
+def _totals(cells: Cells, names: dict[str, str], main: Column, gaps: list[Array]) -> dict[int, str]:
     last = len(cells.rows) - 1
     identity = [column for column in cells.columns if names.get(column.header) in _IDENTITY]
-    labelled = _labelled(cells)
+    labelled = _labelled(cells, main)
     # A last row that lacks cells may be a total with no label, or with one that we do not know.
     sparse = last > 1 and len(_row(cells, last)) < len(_row(cells, last - 1))
     lone = last > 2 and len(cells.columns) == 1
+    totals = {} if labelled else _unlabelled(main, gaps)
     if not (labelled or sparse or lone):
-        return {}
-    sums = _Sums(main, list(labelled))
-    totals: dict[int, str] = {}
+        return totals
+    sums = _Sums(main, [*labelled, *totals])
     suspected: dict[int, str] = {}
-    if (sparse or lone) and last not in labelled and sums.match(last):
+    if (sparse or lone) and last not in (*labelled, *totals) and sums.match(last):
         placed = identity and all(column.cell(last) is not None for column in identity)
         (suspected if lone or placed else totals)[last] = tidy(main.cell(last))
+    adding_up = {position for position in labelled if sums.match(position)}
     for position, (where, label) in labelled.items():
         others = [(c, cell) for c, cell in _row(cells, position) if c is not where]
         exact = bool(_EXACT.fullmatch(label))
@@ -151,12 +189,17 @@ def _totals(cells: Cells, names: dict[str, str], main: Column) -> dict[int, str]
             or not (is_number(cell) or names.get(c.header) == "currency")
             for c, cell in others
         )
-        gaps = any(c is not where or names[c.header] in ("date", "year") for c in identity)
-        if (bare and (gaps or (exact and position == last))) or (
-            (bare or exact) and sums.match(position)
+        undated = any(c is not where or names[c.header] in ("date", "year") for c in identity)
+        # Where most such labels are on sums, the rest are on totals too, perhaps of one row.
+        usual = len(adding_up) >= len(labelled) / 2
+        if (
+            _CERTAIN.fullmatch(label)
+            or (bare and (undated or (exact and position == last)))
+            or (position in adding_up and (bare or exact or usual))
+            or (usual and sums.match(position, least=1))
         ):
             totals[position] = label
-        elif exact and (bare or any(where is i for i in identity)):
+        elif exact or usual:
             suspected[position] = label
     if suspected:
         warn(
@@ -166,6 +209,21 @@ def _totals(cells: Cells, names: dict[str, str], main: Column) -> dict[int, str]
             )
         )
     return totals
+
+
+def _unlabelled(main: Column, gaps: list[Array]) -> dict[int, str]:
+    """Subtotals with no label: they lack the same cell, and each is the sum since the last."""
+    for positions in gaps:
+        # The first two settle most columns, without reading a long one's amounts.
+        start = np.arange(len(main.rows)) <= positions[1]
+        head = _Sums(main.only(start, main.rows.loc[start]), positions[:2].tolist())
+        if not any(head.match(position, tolerance=1e-6) for position in positions[:2]):
+            continue
+        sums = _Sums(main, positions.tolist())
+        found = [p for p in positions.tolist() if sums.match(p, least=1, tolerance=1e-6)]
+        if len(found) >= max(2, 0.8 * len(positions)):
+            return {position: tidy(main.cell(position)) for position in found}
+    return {}
 
 
 class _Sums:
@@ -185,12 +243,13 @@ class _Sums:
             counted[labelled] = 0
             self.running.append(np.append(0, counted.cumsum()))
 
-    def match(self, position: int) -> bool:
+    def match(self, position: int, least: int = 2, tolerance: float = 1e-3) -> bool:
+        """Whether the row is the sum of at least ``least`` rows."""
         since = self.labelled[np.searchsorted(self.labelled, position) - 1] + 1
         return any(
             abs(running[position] - running[start] - values[position])
-            < 1e-3 * abs(values[position])
+            < tolerance * abs(values[position])
             for values, running in zip(self.readings, self.running, strict=True)
             for start in (0, since)
-            if position - start > 1
+            if position - start >= least
         )

@@ -35,13 +35,13 @@ POWERS = {
         5: "lakh lakhs",
         6: "m mm mn mln mio million millions millionen millones",
         7: "crore crores",
-        9: "b bn bln mrd mld billion billions milliard milliards milliarden",
+        9: "b bn bil bln mrd mld billion billions milliard milliards milliarden",
         12: "tn trn trillion trillions",
     }.items()
     for word in words.split()
 }
 # Multiples that differ between languages, or that leave the currency's main unit.
-_UNCLEAR = frozenset({"mil", "mill", "bil", "bio", "cr", "cents", "pence", "hundreds"})
+_UNCLEAR = frozenset({"mil", "mill", "bio", "cr", "cents", "pence", "hundreds"})
 _CURRENCY = "|".join(map(re.escape, sorted(CURRENCIES, key=len, reverse=True)))
 _GLUED = re.compile(rf"([kmt]|bn|mn)?({_CURRENCY})(k|m|mm|mn|mio|bn|b)?")
 _LONG_ENDING = re.compile(r"(\w{3,}?)(?:in)?(thousands?|millions?|billions?|usd|gbp)")

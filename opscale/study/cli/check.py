@@ -12,24 +12,25 @@ import pandas as pd
 
 from opscale.data.banks import join_banks
 from opscale.data.basel import CATEGORIES
-from opscale.data.checks import drop_rows, rows_of
-from opscale.data.lookups import Lookup
-from opscale.data.losses import Drop, check_losses, drop_rules
-from opscale.data.matching import match_banks
-from opscale.data.parsing.formats import Source
-from opscale.data.quality import faults, quality_warnings, similar_banks
-from opscale.data.readers import (
+from opscale.data.checks import drop_rows
+from opscale.data.loading import (
     OtherTableError,
     Reading,
     load_banks,
     require_shared_used,
     unchecked_losses,
 )
+from opscale.data.lookups import Lookup
+from opscale.data.losses import Drop, check_losses, drop_rules
+from opscale.data.matching import match_banks
+from opscale.data.parsing.excel import Sheets
+from opscale.data.parsing.formats import Sources, labelled_sources
+from opscale.data.quality import bank_warnings, faults, no_bank_column, quality_warnings, warn_of
 from opscale.errors import DroppedRowsWarning, InputError, OpscaleWarning, collect
 
 _WIDTH = 96
 _MOST_DROPPED = 500
-_LOSSES_ONLY = ("categories", "threshold_currency")
+_LOSSES_ONLY = ("categories", "threshold_currency", "event", "net", "recoveries", "exclude")
 
 
 @dataclass(frozen=True, repr=False)
@@ -50,13 +51,15 @@ class FileCheck:
 
 
 def check_file(
-    source: Source,
-    threshold: float | None = None,
+    source: Sources,
+    threshold: float | str | None = None,
     *,
-    banks: Source | None = None,
+    banks: Sources | None = None,
     aliases: Lookup | None = None,
     drop: Drop = (),
     drop_unmatched: bool = False,
+    wide: str | None = None,
+    banks_sheet: Sheets = None,
     **options: Any,
 ) -> FileCheck:
     """Read a loss file or a bank table, and say how it was read and what is doubtful.
@@ -71,6 +74,8 @@ def check_file(
         As in `opscale.data.match_banks`.
     drop_unmatched : bool, default False
         As in `opscale.join_banks`.
+    wide, banks_sheet
+        As ``wide`` and ``sheet`` in `opscale.read_banks`.
 
     Returns
     -------
@@ -86,17 +91,19 @@ def check_file(
         raise InputError(
             "Aliases and dropping unmatched losses need a bank table (banks=, --banks)."
         )
-    start = source.tell() if hasattr(source, "tell") else None
+    streams = [(file, file.tell()) for file, _ in labelled_sources(source) if hasattr(file, "tell")]
     try:
         with collect(quiet=True) as warned:
             reading = unchecked_losses(source, threshold, **options)
     except OtherTableError as error:
-        for_losses = [threshold, banks, rules or None, *map(options.get, _LOSSES_ONLY)]
-        if any(option is not None for option in for_losses):
+        for_losses = [rules, *map(options.get, _LOSSES_ONLY)]
+        if threshold is not None or banks is not None or any(for_losses):
             raise
-        if hasattr(source, "seek"):
-            source.seek(start or 0)
-        return _check_banks(source, options, error)
+        for stream, start in streams:
+            stream.seek(start)  # type: ignore[union-attr]
+        return _check_banks(source, options | {"wide": wide}, error)
+    if wide is not None and banks is None:
+        raise InputError("wide= (--wide) is about a bank table. Give one (--banks).")
     sections, readings = [_columns(reading), _categories(reading)], [reading]
     with collect(quiet=True) as later:
         table = _dropped(reading.table, rules)
@@ -106,17 +113,19 @@ def check_file(
         rest = table[(table["amount"] > 0) & ~below]
         refused = _refusal(check_losses, rest) if len(rest) or not wrong else []
         if banks is not None and len(rest):
-            readings.append(load_banks(banks, shared_columns=shared))
+            readings.append(load_banks(banks, wide, sheet=banks_sheet, shared_columns=shared))
             known = readings[1].table
             match = match_banks(rest, known, aliases=aliases)
             sections.append(_section(f"Banks in {readings[1].source}", repr(match).splitlines()))
             refused = _refusal(join_banks, match.losses, known, drop_unmatched=drop_unmatched)
+            warn_of(bank_warnings(known))
     require_shared_used(shared, readings)
+    found = quality_warnings(table) + no_bank_column(table)
     head = _head(reading, "loss table", _loss_facts(table, len(reading.table)))
-    return _result([head, *sections], wrong + refused, [*warned, *later], quality_warnings(table))
+    return _result([head, *sections], wrong + refused, [*warned, *later], found)
 
 
-def _check_banks(source: Source, options: dict[str, Any], no_amount: InputError) -> FileCheck:
+def _check_banks(source: Sources, options: dict[str, Any], no_amount: InputError) -> FileCheck:
     """A file with no amount is a bank table, if it reads as one."""
     options = {name: value for name, value in options.items() if name not in _LOSSES_ONLY}
     try:
@@ -128,16 +137,9 @@ def _check_banks(source: Source, options: dict[str, Any], no_amount: InputError)
         raise InputError(f"{no_amount}\nIf it is a bank table: {error}") from error
     require_shared_used(options.get("shared_columns"), [reading])
     table = reading.table
-    found = similar_banks(table)
-    for name in table.select_dtypes("number"):
-        if table[name].isna().any():
-            found.append(f"Column {name!r} is empty in {rows_of(table, table[name].isna())}.")
-    if "assets" in table and (table["assets"] <= 0).any():
-        rows = rows_of(table, table["assets"] <= 0, table["assets"])
-        found.append(f"The assets are not positive in {rows}, so they have no logarithm.")
     facts = [f"Rows: {len(table):,}. Banks: {table['bank'].nunique():,}."]
     head = _head(reading, "bank table (it has no column of amounts)", facts)
-    return _result([head, _columns(reading)], [], reading.warnings, found)
+    return _result([head, _columns(reading)], [], reading.warnings, bank_warnings(table))
 
 
 def _dropped(table: pd.DataFrame, rules: Sequence[str]) -> pd.DataFrame:
@@ -196,6 +198,8 @@ def _range(column: pd.Series) -> str:
 def _columns(reading: Reading) -> str:
     rows = [["Header", "Name", "Read as", "Values"]]
     for header, name, how in reading.columns.itertuples(index=False):
+        if name != "date" and name not in reading.table:
+            continue  # it described the postings
         column = reading.table[name if name in reading.table else "year"]
         gaps = int(column.isna().sum())
         values = [_range(column), f"{gaps:,} empty" if gaps else ""]

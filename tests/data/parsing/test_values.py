@@ -9,8 +9,8 @@ import pytest
 
 import opscale as ops
 from opscale.data import BUSINESS_LINES, EVENT_TYPES
+from opscale.data.loading import load_banks, load_losses, require_shared_used
 from opscale.data.parsing import numbers
-from opscale.data.readers import load_banks, load_losses, require_shared_used
 from opscale.errors import DataWarning
 
 

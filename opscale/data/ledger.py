@@ -1,0 +1,417 @@
+"""A ledger's postings summed into loss events, with recoveries kept apart."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from opscale._typing import Array
+from opscale.data.basel import CATEGORIES, basel_name
+from opscale.data.checks import drop_rows, numbers, refuse_rows, rows_of, source_of
+from opscale.data.losses import refuse_mixed_currencies
+from opscale.data.parsing.column_names import is_amount_like, matching, words_of
+from opscale.data.parsing.dtypes import Typed
+from opscale.data.parsing.numbers import times
+from opscale.data.parsing.raw import tidy
+from opscale.data.parsing.units import settle_sign, split_header
+from opscale.errors import DataWarning, InputError, did_you_mean, listing, warn
+
+Label: TypeAlias = str | int | bool
+Labels: TypeAlias = Mapping[str, Label | Sequence[Label]]  # the values of some columns
+_ID = "(id|identifier|ref|reference|no|nr|num|number|key)"
+_EVENT_ID = re.compile(rf"(or|risk|loss|internal)?(event|incident|loss|case){_ID}+|event|incident")
+_VAGUE_ID = re.compile(rf"{_ID}+")
+_POSTING_TYPE = re.compile(
+    r"(posting|entry|transaction|booking|movement|impact|effect|amount|record|line|journal)?"
+    r"(type|kind|category|class)|posting|entry|transaction|movement|impact|effect"
+)
+_RECOVERY = re.compile(r"recover|reimburs|indemnit|^insurance( (payment|payout|claim|proceeds))?$")
+_REVERSAL = re.compile(r"revers|releas|cancel|storno|write.?back")
+_OF_THE_LOSS = re.compile(r"loss|provision|adjust|correct|write|charge|cost|expense|reserve")
+_NEAR_MISS = re.compile(r"near.?miss")
+_RECOVERY_COLUMN = re.compile(
+    r"(total|direct|indirect|insurance|noninsurance|other|amount)*recover(y|ies|ed)(amount|amt)?"
+)
+_CREDIT_FLAG = re.compile(r"(is)?credit(risk)?(related|boundary)(event)?(flag)?|boundary\w*")
+_SIDE = re.compile(r"drcr|dc|debitcredit|debitorcredit")
+_YES = frozenset({"y", "yes", "true", "1", "x"})
+_NO = frozenset({"n", "no", "false", "0"})
+
+
+@dataclass(frozen=True)
+class Ledger:
+    """How a file's rows become loss events. The options are those of `read_losses`."""
+
+    event: str | Sequence[str] | None = None
+    net: bool = False
+    exclude: Labels = field(default_factory=dict)
+    recoveries: Labels = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        for option in ("exclude", "recoveries"):
+            if not isinstance(getattr(self, option), Mapping):
+                raise InputError(
+                    f'{option} maps a header to its values, as in {{"Posting Type": ["A", "B"]}}.'
+                )
+
+    @property
+    def events(self) -> list[str]:
+        """The headers that may identify an event."""
+        return [] if self.event is None else [str(header) for header in _as_list(self.event)]
+
+    def with_shared(self, shared: Ledger, headers: Sequence[str]) -> Ledger:
+        """These options, and those of ``shared`` that name one of the headers."""
+        events = [header for header in shared.events if matching(header, headers)]
+        exclude, recoveries = (
+            {header: values for header, values in labels.items() if matching(header, headers)}
+            for labels in (shared.exclude, shared.recoveries)
+        )
+        return Ledger(
+            self.event or events or None,
+            self.net,
+            exclude | dict(self.exclude),
+            recoveries | dict(self.recoveries),
+        )
+
+
+def _as_list(values: object) -> list[object]:
+    return [values] if isinstance(values, str) or not isinstance(values, Iterable) else [*values]
+
+
+def subtract_recovery_columns(typed: Typed) -> list[str]:
+    """Take the columns of recoveries from the amount, in place, and name them."""
+    table = typed.table
+    found = [n for n in table if n != "amount" and _RECOVERY_COLUMN.fullmatch(words_of(n))]
+    found = [n for n in found if table[n].dtype.kind in "iuf" or not _is_flag(table[n])]
+    # A total holds the others.
+    found = [name for name in found if words_of(name).startswith("total")][:1] or found
+    if "net" in words_of(typed.headers["amount"]):
+        return []
+    for name in found:
+        header, values = split_header(typed.headers[name]), numbers(table, name)
+        currency = table.attrs.get("currencies", {}).get("amount")
+        if currency and header.currency and settle_sign(header.currency, currency) != currency:
+            raise InputError(
+                f"Column {name!r} of {source_of(table, 'the table')} is not in {currency}, as the "
+                "amount is, so it cannot be subtracted. Write both in one currency."
+            )
+        if name not in typed.units:
+            stated = header.power is not None or header.currency is not None
+            values = times(values, 10.0 ** (header.power or 0) if stated else typed.units["amount"])
+        recovered = np.nan_to_num(values) * (np.sign(np.nansum(values)) or 1)
+        gross = table["amount"].where(table["amount"].notna() | (recovered == 0), 0.0).to_numpy()
+        table["amount"] = _rounded(gross - recovered, np.abs(gross) + np.abs(recovered))
+    return found
+
+
+def _is_flag(column: pd.Series) -> bool:
+    return {_key(cell) for cell in column.dropna().unique()} <= {"yes", "no"}
+
+
+def loss_events(
+    table: pd.DataFrame, ledger: Ledger, names: Mapping[str, str], netted: bool
+) -> tuple[pd.DataFrame, list[str]]:
+    """The table with a row per loss event, and notes on what was done.
+
+    ``names`` gives the column of each header, and ``netted`` says whether columns of recoveries
+    were subtracted already.
+    """
+    events = [_column(table, names, header, "event") for header in ledger.events]
+    if ledger.recoveries and not events:
+        raise InputError("recoveries= (--recovery) names postings, so it needs event= (--event).")
+    codes = _event_codes(table, events) if events else None
+    for header, values in ledger.exclude.items():
+        column = _column(table, names, header, "exclude")
+        left_out = _has_label(table, column, values, "exclude")
+        if codes is not None:
+            # A flag that is set on one posting, and empty on the rest, is the whole event's.
+            left_out |= table[column].isna().to_numpy() & np.isin(codes, codes[left_out])
+            codes = codes[~left_out]
+        shown = " or ".join(map(str, _as_list(values)))
+        table = drop_rows(table, left_out, f"{header} is {shown}")
+    labelled = _label_columns(table)
+    _warn_of_near_misses(table, labelled)
+    notes = _credit_note(table)
+    if codes is None:
+        _warn_of_repeated_identifier(table)
+    elif len(table):
+        kinds = [column for column in labelled if _POSTING_TYPE.fullmatch(words_of(column))]
+        recovered = np.zeros(len(table), bool)
+        for header, values in ledger.recoveries.items():
+            kinds.insert(0, _column(table, names, header, "recoveries"))
+            recovered |= _has_label(table, kinds[0], values, "recoveries")
+        postings = len(table)
+        table, any_recovery = _summed(table, codes, events, kinds, recovered, labelled, ledger.net)
+        netted |= any_recovery
+        basis = "net" if ledger.net else "gross"
+        notes.append(
+            f"{postings:,} postings were summed by {listing(events)} into {len(table):,} events, "
+            f"{basis} of recoveries. Each has the date of its first posting."
+        )
+    if ledger.net and not netted and "net" not in words_of(table.attrs.get("amount_header", "")):
+        warn(
+            DataWarning(
+                f"Net losses were asked for, but no recoveries were found in "
+                f"{source_of(table, 'the table')}, so its amounts are unchanged. Name their column "
+                'with columns={"recovery": "..."} (--column), or their postings with event= and '
+                "recoveries= (--event, --recovery)."
+            )
+        )
+    return table, notes
+
+
+def _column(table: pd.DataFrame, names: Mapping[str, str], header: str, option: str) -> str:
+    found = [names[h] for h in matching(header, list(names))] + matching(header, list(table))
+    for name in (name for name in found if name in table):
+        return name
+    raise InputError(
+        f"{option}= names the column {header!r}, which is not in {source_of(table, 'the table')}."
+        f"{did_you_mean(header, names)} Its columns are {listing(names, 30)}."
+    )
+
+
+def _key(cell: object) -> str:
+    text = tidy(cell).casefold()
+    return "yes" if text in _YES else "no" if text in _NO else re.sub(r"[ _-]+", " ", text)
+
+
+def _has_label(table: pd.DataFrame, column: str, values: object, option: str) -> Array:
+    codes, distinct = pd.factorize(table[column])
+    keys, mask = [_key(cell) for cell in distinct], np.zeros(len(table), bool)
+    for value in _as_list(values):
+        key = _key((column in CATEGORIES and basel_name(value, column)) or value)
+        mask |= np.array([*(k == key for k in keys), key == ""])[codes]
+        if key not in (*keys, "") and not {key, *keys} <= {"yes", "no"}:
+            warn(
+                DataWarning(
+                    f"No row of {source_of(table, 'the table')} has {value!r} in column "
+                    f"{column!r}, which has {listing(distinct)}.{did_you_mean(value, distinct)} "
+                    f"Check {option}=."
+                )
+            )
+    return mask
+
+
+def _event_codes(table: pd.DataFrame, events: list[str]) -> Array:
+    keys = {}
+    for name in events:
+        refuse_rows(
+            table,
+            table[name].isna(),
+            f"Column {name!r} is empty",
+            "Give every posting the identifier of its event.",
+        )
+        codes, distinct = pd.factorize(table[name])
+        keys[name] = pd.factorize(np.array([tidy(c).casefold() for c in distinct]))[0][codes]
+    # Each bank numbers its own events.
+    if "bank" in table and table["bank"].notna().all():
+        keys["bank"] = pd.factorize(table["bank"])[0]
+    return pd.DataFrame(keys).groupby(list(keys), sort=False).ngroup().to_numpy()
+
+
+def _label_columns(table: pd.DataFrame) -> list[str]:
+    """The columns of the file's own that hold a few labels, judged by their first rows."""
+    others = [n for n in table if n not in ("bank", "currency", *CATEGORIES)]
+    return [n for n in others if table[n].dtype.kind in "Ob" and table[n].iloc[:200].nunique() < 40]
+
+
+def _matches(column: pd.Series, pattern: re.Pattern[str]) -> Array:
+    """The rows whose label has the pattern. A sentence is no label."""
+    codes, distinct = pd.factorize(column)
+    keys = map(_key, distinct)
+    return np.array([*(len(k) < 40 and bool(pattern.search(k)) for k in keys), False])[codes]
+
+
+def _near_misses(table: pd.DataFrame, labelled: list[str]) -> dict[str, Array]:
+    found = {}
+    for name in table:
+        if _NEAR_MISS.search(tidy(name).casefold()):
+            found[name] = _matches(table[name], re.compile("^yes$"))
+        elif name in labelled and re.search("type|status|kind|categ|class", words_of(name)):
+            found[name] = _matches(table[name], _NEAR_MISS)
+    return found
+
+
+def _warn_of_near_misses(table: pd.DataFrame, labelled: list[str]) -> None:
+    for name, mask in _near_misses(table, labelled).items():
+        if (mask := mask & (table["amount"] > 0).to_numpy()).any():
+            label = tidy(table[name][mask].iloc[0])
+            warn(
+                DataWarning(
+                    f"Near misses have an amount, and count as losses, in "
+                    f"{rows_of(table, mask, table['amount'])}. Leave them out with "
+                    f'exclude={{"{name}": "{label}"}} (--exclude "{name}={label}").'
+                )
+            )
+
+
+def _credit_note(table: pd.DataFrame) -> list[str]:
+    notes = []
+    for name in (name for name in table if _CREDIT_FLAG.fullmatch(words_of(name))):
+        if (mask := _matches(table[name], re.compile("^yes$"))).any():
+            label = tidy(table[name][mask].iloc[0])
+            notes.append(
+                f"{mask.sum():,} rows are marked in {name!r} and are kept. If they count toward "
+                f'credit risk, leave them out: exclude={{"{name}": "{label}"}} (--exclude).'
+            )
+    return notes
+
+
+def _warn_of_repeated_identifier(table: pd.DataFrame) -> None:
+    for name in table:
+        words, column = words_of(name), table[name]
+        named = bool(_EVENT_ID.fullmatch(words))
+        if not (named or _VAGUE_ID.fullmatch(words)) or _is_increasing(column):
+            continue
+        keys = [name, "bank"] if "bank" in table else [name]
+        repeated = table.duplicated(keys, keep=False) & column.notna()
+        # A bare "ID" with few values may be a bank's or a desk's.
+        if repeated.any() and (
+            column.nunique() > len(table) / 4 + 1 or (named and words not in ("event", "incident"))
+        ):
+            table.attrs["repeated_identifier"] = name
+            warn(
+                DataWarning(
+                    f"Column {name!r} repeats an identifier in {rows_of(table, repeated, column)}. "
+                    "Each row counts as a loss of its own. If they are postings of one event, sum "
+                    f'them with event="{name}" (--event "{name}").'
+                )
+            )
+            return
+
+
+def _is_increasing(column: pd.Series) -> bool:
+    """A quick proof that nothing repeats, since files are often sorted by their identifier."""
+    if column.dtype == object or column.dtype == "category" or column.hasnans:
+        return False
+    return bool((column.array[1:] > column.array[:-1]).all())
+
+
+def _rounded(total: Array, magnitude: Array) -> Array:
+    """A sum without the error of binary fractions, which could put it below a threshold."""
+    with np.errstate(all="ignore"):
+        scale = 10.0 ** np.clip(13 - np.floor(np.log10(magnitude)), 0, 22)
+        return np.where(magnitude > 0, np.round(total * scale) / scale, total)
+
+
+def _signed(
+    table: pd.DataFrame, codes: Array, kind: str | None, recovered: Array
+) -> tuple[Array, Array]:
+    """Each posting's part in the gross loss and in the recoveries, whatever the sign convention."""
+    amount = np.nan_to_num(table["amount"].to_numpy())
+    labels = table[kind] if kind else pd.Series("", table.index)
+    unsigned = not (amount < 0).any()
+    for name in (n for n in table if unsigned and _SIDE.fullmatch(words_of(n))):
+        amount = np.where(_matches(table[name], re.compile("^c")), -amount, amount)
+        unsigned = False
+    reversal = _matches(labels, _REVERSAL)
+    recovered = recovered | _matches(labels, _RECOVERY)
+    kinds = pd.factorize(labels)[0] + 1
+    sign = np.sign(np.bincount(kinds, amount))[kinds]
+    recovery = np.where(reversal, -np.abs(amount), amount * np.where(sign, sign, -1))
+    # A reversal that mirrors a recovery of its event undoes that recovery.
+    mirrored = pd.MultiIndex.from_arrays([codes, amount]).isin(
+        list(zip(codes[recovered], -amount[recovered], strict=True))
+    )
+    undone = reversal & ~recovered & (amount > 0) & mirrored
+    recovered = recovered | undone
+    reversal &= ~recovered
+    if reversal.any() and (amount[reversal] >= 0).all() and (amount[reversal] > 0).any():
+        amount = np.where(reversal, -amount, amount)
+        warn(
+            DataWarning(
+                f"Reversals have no minus sign in {rows_of(table, reversal, table['amount'])}. "
+                "They were subtracted. If they add to the loss, give them another label."
+            )
+        )
+    unknown = (amount < 0) & ~(recovered | reversal | _matches(labels, _OF_THE_LOSS))
+    if unknown.any():
+        warn(
+            DataWarning(
+                f"Negative postings were taken as reversals, which lower the gross loss, in "
+                f"{rows_of(table, unknown, labels if kind else amount)}. If some are recoveries, "
+                f'name them: recoveries={{"{kind or "Type"}": "..."}} (--recovery).'
+            )
+        )
+    return np.where(recovered, 0.0, amount), np.where(recovered, recovery, 0.0)
+
+
+def _summed(
+    table: pd.DataFrame,
+    codes: Array,
+    events: list[str],
+    kinds: list[str],
+    recovered: Array,
+    labelled: list[str],
+    net: bool,
+) -> tuple[pd.DataFrame, bool]:
+    """A row for each event that cost something, and whether anything was recovered."""
+    refuse_mixed_currencies(table)
+    codes = pd.factorize(codes)[0]
+    marked = [
+        name
+        for name in dict.fromkeys([*kinds, *labelled])
+        if name not in events and _tells_postings_apart(table[name], codes, name in kinds)
+    ]
+    kind = next(iter(kinds if recovered.any() else [*marked, *kinds]), None)
+    gross, recovery = _signed(table, codes, kind, recovered)
+    near_miss = np.any([np.zeros(len(table)), *_near_misses(table, labelled).values()], axis=0)
+    if (blank := table["amount"].isna().to_numpy() & ~near_miss).any():
+        warn(
+            DataWarning(
+                f"The amount is empty in {rows_of(table, blank)}. Those postings add nothing to "
+                "their events. Fill them in, or remove them."
+            )
+        )
+
+    def total(values: Array) -> Array:
+        return _rounded(np.bincount(codes, values), np.bincount(codes, np.abs(values)))
+
+    result = _first_postings(table, codes, gross).drop(columns=[kind] if kind else [])
+    for name in result.select_dtypes("number"):
+        if name != "amount" and (
+            is_amount_like(name.removesuffix("_in_file"))
+            or _RECOVERY_COLUMN.fullmatch(words_of(name))
+        ):
+            result[name] = total(np.nan_to_num(numbers(table, name)))
+    result["amount"] = total(gross - recovery if net else gross)
+    if recovery.any():
+        result["posted_recovery" if "recovery" in result else "recovery"] = total(recovery)
+    nothing = (result["amount"] == 0) | (net & (result["amount"] < 0) & (total(gross) >= 0))
+    reason = "the postings of the event come to no loss"
+    return drop_rows(result, nothing, reason, shown=result[events[0]]), bool(recovery.any())
+
+
+def _tells_postings_apart(column: pd.Series, codes: Array, named: bool) -> bool:
+    """Whether a column marks recoveries or reversals, rather than describing the whole event."""
+    marks = _matches(column, _RECOVERY) | _matches(column, _REVERSAL)
+    return bool(marks.any() and (named or np.isin(codes[~marks], codes[marks]).any()))
+
+
+def _first_postings(table: pd.DataFrame, codes: Array, gross: Array) -> pd.DataFrame:
+    """Each event as its first posting describes it. Later ones fill its empty cells."""
+    periods = [name for name in ("year", "quarter", "date") if name in table]
+    categories = [name for name in CATEGORIES if name in table]
+    ties = {name: table[name].to_numpy() for name in categories}
+    order = pd.DataFrame({n: table[n].array for n in periods} | {"size": -gross} | ties)
+    at = order.sort_values(list(order), kind="stable").index.to_numpy()
+    groups = table.iloc[at].groupby(codes[at])
+    first = groups.first()
+    first.index = table.index[at[np.unique(codes[at], return_index=True)[1]]]
+    first.attrs = table.attrs
+    for name in categories:
+        if (split := groups[name].nunique().to_numpy() > 1).any():
+            warn(
+                DataWarning(
+                    f"The postings of one event differ in {name!r} for the events in "
+                    f"{rows_of(first, split)}. Each takes that of its first posting. If they are "
+                    "separate events, as when numbering restarts each year, list the columns that "
+                    "tell them apart in event=."
+                )
+            )
+    return first
