@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -23,6 +23,7 @@ from opscale.errors import (
     listing,
     warn,
 )
+from opscale.estimation.state import built_from, state_of
 from opscale.estimation.summary import Summary, summarise
 
 if TYPE_CHECKING:
@@ -215,6 +216,21 @@ class Coefficients:
         return Estimate(*map(float, (value, se, value - half, value + half, pvalue)))
 
 
+T = TypeVar("T")
+SummaryParts: TypeAlias = tuple[dict[str, Any], dict[str, pd.DataFrame], list[str]]
+
+
+def required(data: T | None, *, given: bool = False) -> T:
+    """A fit's data, or the refusal of what cannot be done without it."""
+    if data is None:
+        origin = "built from given coefficients" if given else "saved with data=False"
+        raise InputError(
+            f"This fit was {origin}, so it has no losses to test or plot, and no data to "
+            "refit. Fit its model to the data first."
+        )
+    return data
+
+
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Result(ABC):
     """An immutable result that keeps its warnings and shows its summary.
@@ -230,6 +246,28 @@ class Result(ABC):
     @abstractmethod
     def summary(self) -> Summary:
         """The result as text, which a notebook shows as tables."""
+
+    def state(self) -> dict[str, Any]:
+        """What `save_fit` stores: by default each field, without its leading underscore."""
+        return state_of(self)
+
+    @classmethod
+    def from_state(cls, state: Mapping[str, Any]) -> Self:
+        """Rebuild a result. A class whose fields change overrides this to read older states.
+
+        Parameters
+        ----------
+        state : mapping
+            What `state` gave.
+        """
+        return built_from(cls, state)
+
+    def without_data(self) -> Self:
+        """A copy without the rows that it was fitted to, for ``save_fit(..., data=False)``."""
+        raise InputError(
+            f"A {type(self).__name__} cannot be saved without data. Save the fit of a single "
+            "model with data=False, or this with data=True."
+        )
 
     def __repr__(self) -> str:
         return str(self.summary())
@@ -259,6 +297,7 @@ class RegressionFit(Result):
     converged: bool
     cov_type: str
     _coefficients: Coefficients
+    _kept: SummaryParts | None = None  # of a fit without data, which cannot compute them
 
     @property
     def coefficients(self) -> Coefficients:
@@ -324,9 +363,8 @@ class RegressionFit(Result):
         """The fit as text, which a notebook shows as tables."""
         table = self.coef_table().rename(columns={"lower": "2.5%", "upper": "97.5%"})
         tables = {name: table.loc[name] for name in table.index.unique("equation")}
-        return summarise(
-            self.title, self._facts(), tables | self._tables(), self._notes(), self.warnings
-        )
+        facts, more, notes = self._summary_parts()
+        return summarise(self.title, facts, tables | more, notes, self.warnings)
 
     @abstractmethod
     def plot(self) -> Figure:
@@ -363,6 +401,9 @@ class RegressionFit(Result):
 
     def _n_parameters(self) -> int:
         return len(self._coefficients.names)
+
+    def _summary_parts(self) -> SummaryParts:
+        return self._kept or (self._facts(), self._tables(), self._notes())
 
     def _facts(self) -> dict[str, Any]:
         facts: dict[str, Any] = {"Rows": self.nobs, "Standard errors": self.cov_type}

@@ -5,7 +5,8 @@ from __future__ import annotations
 import json
 import os
 from pathlib import Path
-from typing import Any
+
+import numpy as np
 
 from opscale._version import __version__
 from opscale.errors import InputError
@@ -13,12 +14,13 @@ from opscale.estimation.results import Result
 from opscale.persistence import v1
 from opscale.persistence.atomic import publish
 from opscale.persistence.codec import decode, encode
+from opscale.persistence.redaction import encode_without_data
 from opscale.persistence.stored_classes import CLASSES
 
 FORMAT, VERSION = "opscale-fit", 2
 
 
-def fit_as_json(fit: Any) -> bytes:
+def fit_as_json(fit: Result, data: bool = True) -> bytes:
     """The content of a saved fit."""
     if not isinstance(fit, Result) or type(fit) not in CLASSES.values():
         kind = ".".join([*type(fit).__module__.split(".")[1:2], type(fit).__name__])
@@ -27,37 +29,58 @@ def fit_as_json(fit: Any) -> bytes:
             "regime or severity model, or of FrequencyScaling."
         )
     document = {"format": FORMAT, "version": VERSION, "opscale": __version__}
-    return json.dumps(document | {"fit": encode(fit, CLASSES)}, allow_nan=False).encode()
+    encoded = encode(fit, CLASSES) if data else encode_without_data(fit, CLASSES)
+    return json.dumps(document | {"fit": encoded}, allow_nan=False).encode()
 
 
-def save_fit(fit: Any, path: str | os.PathLike[str]) -> None:
+def save_fit(fit: Result, path: str | os.PathLike[str], data: bool = True) -> None:
     """Save a fit as JSON, which later releases will also read.
-
-    The file holds the losses and the bank table that the model was fitted to, since its
-    distribution and its bootstrap need them. Share it only as you may share that data.
 
     Parameters
     ----------
-    fit : object
+    fit : Result
         The fit of a scaling, selection or regime model, of `FrequencyScaling`, or of a severity:
         one family, a tail or a splice.
     path : str or path
         The file, which is replaced only once the new one is complete.
+    data : bool, default True
+        By default the file holds the fitted losses and the bank table, so share it only as you
+        may share those. With False it holds no loss and no bank name. The fit then still scales,
+        and gives its intervals, distributions and summary, but cannot be refitted, tested or
+        plotted.
+
+    Examples
+    --------
+    >>> import opscale as ops
+    >>> losses = ops.simulate_market(0, n_losses=500).external
+    >>> ops.save_fit(ops.PowerLaw("log(assets)").fit(losses), "fit.json", data=False)
+    >>> ops.load_fit("fit.json").data is None
+    True
     """
-    publish(Path(path).parent, {Path(path).name: fit_as_json(fit)})
+    if not isinstance(data, bool | np.bool_):
+        raise InputError("data must be True or False: it says whether the file holds the losses.")
+    publish(Path(path).parent, {Path(path).name: fit_as_json(fit, data)})
 
 
-def load_fit(path: str | os.PathLike[str]) -> Any:
+def load_fit(path: str | os.PathLike[str]) -> Result:
     """Load a fit that `save_fit` wrote. Nothing in the file is run as code.
 
     Parameters
     ----------
     path : str or path
+        The file.
 
     Returns
     -------
-    object
+    Result
         The fit, which scales as it did before it was saved.
+
+    Examples
+    --------
+    >>> import opscale as ops
+    >>> ops.save_fit(ops.PowerLaw.from_coefficients({"log(assets)": 0.25}), "fit.json")
+    >>> ops.load_fit("fit.json").elasticity().value
+    0.25
     """
     try:
         document = json.loads(Path(path).read_bytes())

@@ -6,6 +6,7 @@ from opscale.regimes.lr_test import RegimeTest
 from opscale.regimes.model import MarkovRegimes, RegimeFit
 from opscale.regimes.periods import Labels
 from opscale.regimes.prior import Prior
+from opscale.scaling.digest import Digest, Histogram
 from opscale.scaling.frequency.model import FrequencyScaling, FrequencyScalingFit
 from opscale.scaling.from_coefficients import GivenDesign
 from opscale.scaling.gamlss.family_selection import FamilyChoice
@@ -53,10 +54,12 @@ CLASSES: dict[str, type] = {
     "regimes.RegimeFit": RegimeFit,
     "regimes.RegimeTest": RegimeTest,
     "scaling.Bootstrap": Bootstrap,
+    "scaling.Digest": Digest,
     "scaling.FamilyChoice": FamilyChoice,
     "scaling.FrequencyFit": FrequencyScalingFit,
     "scaling.FrequencyScaling": FrequencyScaling,
     "scaling.GivenDesign": GivenDesign,
+    "scaling.Histogram": Histogram,
     "scaling.Limit": Limit,
     "scaling.MergedLevels": MergedLevels,
     "scaling.NaTest": NaTest,

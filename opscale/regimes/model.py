@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
 import pandas as pd
@@ -24,7 +24,13 @@ from opscale.errors import (
     warn,
 )
 from opscale.estimation.resampling import seed_sequence
-from opscale.estimation.results import Coefficients, RegressionFit, confidence_level, critical_value
+from opscale.estimation.results import (
+    Coefficients,
+    RegressionFit,
+    confidence_level,
+    critical_value,
+    required,
+)
 from opscale.estimation.summary import Summary, summarise
 from opscale.regimes.em import Search
 from opscale.regimes.filter import infer, stationary
@@ -143,9 +149,7 @@ class RegimeFit(RegressionFit):
         -------
         RegimeTest
         """
-        return single_regime_test(
-            _search(self.model), self.series.to_numpy(), replicates, seed, workers
-        )
+        return single_regime_test(_search(self.model), self._observed(), replicates, seed, workers)
 
     def conf_int(self, level: float = 0.95, *, alpha: float | None = None) -> pd.DataFrame:
         """Wald intervals, on the log scale for variances and the logit scale for transitions.
@@ -190,7 +194,7 @@ class RegimeFit(RegressionFit):
             },
             list(self.names),
         )
-        return summarise(self.title, self._facts(), tables, (), self.warnings)
+        return summarise(self.title, self._summary_parts()[0], tables, (), self.warnings)
 
     def plot(self, *, ax: PlotAxes = None) -> Figure:
         """The series with the high regime shaded, above the smoothed probabilities.
@@ -214,7 +218,7 @@ class RegimeFit(RegressionFit):
         edges = np.flatnonzero(np.diff(np.r_[0, labels == len(self.names) - 1, 0])) - 0.5
         for i, span in enumerate(edges.reshape(-1, 2)):
             top.axvspan(*span, color=ORANGE, alpha=0.25, lw=0, label=None if i else "High regime")
-        top.plot(at, self.series.to_numpy(), "o-", color=BLUE, markersize=3, linewidth=1)
+        top.plot(at, self._observed(), "o-", color=BLUE, markersize=3, linewidth=1)
         top.step(at, self.means[labels], where="mid", color=RED, lw=1, label="Mean of the regime")
         name = _SERIES.get(self.series.name, self.series.name)
         top.set(ylabel=literal(name))
@@ -234,12 +238,16 @@ class RegimeFit(RegressionFit):
             )
         return figure
 
+    def without_data(self) -> Self:
+        """A copy whose ``series`` is blank, since a period's mean may be a single loss."""
+        return replace(self, series=self.series * np.nan, _kept=self._summary_parts())
+
+    def _observed(self) -> Array:
+        return required(None if self._kept else self.series.to_numpy())
+
     def _periods(self) -> pd.Index:
         index = self.series.index
         return index.astype(str) if isinstance(index, pd.DatetimeIndex) else index
-
-    def _labels(self) -> Labels:
-        return labels_of(self)
 
     @property
     def title(self) -> str:

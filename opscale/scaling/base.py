@@ -16,7 +16,8 @@ from opscale.data.checks import numbers, refuse_rows
 from opscale.data.losses import check_losses, is_scaled, thresholds_of, weights_of
 from opscale.errors import InputError, SizeEffectWarning, collect, listing, warn
 from opscale.estimation.design import Design
-from opscale.estimation.results import Estimate, RegressionFit
+from opscale.estimation.results import Estimate, RegressionFit, required
+from opscale.scaling.digest import Digest, coarse_design, coarse_ranges
 from opscale.scaling.inference.bootstrap import Bootstrap, bootstrap
 from opscale.scaling.inference.refit import Refitter
 from opscale.scaling.inference.sensitivity import Sensitivity, sensitivity
@@ -49,6 +50,7 @@ class ScalingFit(RegressionFit):
     designs: dict[str, Design]
     data: pd.DataFrame | None
     banks: pd.DataFrame | None
+    _digest: Digest | None = None
 
     @property
     def bic(self) -> float:
@@ -277,13 +279,19 @@ class ScalingFit(RegressionFit):
 
     def require_data(self) -> pd.DataFrame:
         """The fitted losses, or an error if the fit has none."""
+        return required(self.data, given=self._given)
+
+    def without_data(self) -> Self:
+        """A copy without the losses and the bank table, which still scales and gives intervals.
+
+        A method with fields that have a value for each loss or bank extends this to clear them.
+        """
         if self.data is None:
-            origin = "built from given coefficients" if self._given else "saved with data=False"
-            raise InputError(
-                f"This fit was {origin}, so it has no losses to test or plot, and no data to "
-                "refit. Fit its model to losses first: fit.model.fit(losses)."
-            )
-        return self.data
+            return self
+        designs = {name: coarse_design(design) for name, design in self.designs.items()}
+        with collect(quiet=True):
+            digest, kept = self._digested(self.data), self._summary_parts()
+        return replace(self, designs=designs, data=None, banks=None, _digest=digest, _kept=kept)
 
     def with_params(self, values: Array) -> Self:
         """The same fit with other coefficients.
@@ -404,10 +412,23 @@ class ScalingFit(RegressionFit):
         at = self._coefficients.positions(equation, self.designs[equation].terms)
         return matrices[equation] @ self._coefficients.values[at]
 
+    def _digested(self, losses: pd.DataFrame) -> Digest:
+        slopes, positive = {}, self._positive_columns()
+        for name in self._numeric_columns():
+            for in_logs in (False, True) if name in positive else (False,):
+                value, gradient = self._slope(name, in_logs)
+                slopes[name, in_logs] = value - gradient @ self._coefficients.values, gradient
+        ranges = coarse_ranges(losses, self.covariates)
+        return Digest(list(dict.fromkeys(self._known_columns())), ranges, slopes)
+
     def _ranges(self) -> Ranges:
+        if self._digest is not None:
+            return self._digest.ranges
         return {} if self.data is None else ranges_of(self.data, self.covariates)
 
     def _known_columns(self) -> list[str]:
+        if self._digest is not None:
+            return self._digest.columns
         return [c for table in (self.data, self.banks) if table is not None for c in table]
 
     def _target(self, target: TargetLike, columns: Iterable[str] = ()) -> Target:
@@ -451,6 +472,8 @@ class ScalingFit(RegressionFit):
         ]
 
     def _positive_columns(self) -> list[str]:
+        if self._digest is not None:
+            return [name for name, in_logs in self._digest.slopes if in_logs]
         ranges = self._ranges()
         return [name for name in self._numeric_columns() if self._given or ranges[name][0] > 0]
 
@@ -483,6 +506,9 @@ class ScalingFit(RegressionFit):
 
     def _slope(self, column: str, in_logs: bool) -> tuple[float, Array]:
         """The mean effect of a column on the log loss, and its gradient in the coefficients."""
+        if self._digest is not None:
+            constant, gradient = self._digest.slopes[column, in_logs]
+            return float(constant + gradient @ self._coefficients.values), gradient
         if (given := self._given_slope(column) if self._given else None) is not None:
             return float(given @ self._coefficients.values), given
         return self._mean_slope(*self._nudged(column, in_logs))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,9 @@ from opscale._typing import Array
 from opscale.data.checks import check_number, numbers, require_columns, require_table
 from opscale.data.losses import logs, thresholds_of, weights_of, with_periods
 from opscale.errors import InputError, collect, listing
+from opscale.estimation.results import required
 from opscale.scaling.base import ScalingFit
+from opscale.scaling.digest import Digest, Histogram, rounded
 from opscale.scaling.inference.parametric_bootstrap import RowSampler
 from opscale.scaling.protocol import Matrices, NullSampler
 from opscale.scaling.target import Mix, Target, TargetLike
@@ -34,6 +36,8 @@ class DistributionalFit(ScalingFit):
     @property
     def lowest_threshold(self) -> float:
         """The lowest threshold of the fitted losses."""
+        if self._digest is not None:
+            return self._digest.thresholds[0]
         return float(thresholds_of(self.require_data()).min())
 
     def distribution(
@@ -242,6 +246,8 @@ class DistributionalFit(ScalingFit):
                 f"The target leaves {listing(left_open)} open, and given coefficients come with no "
                 "losses to take a mix from. Name them in the target, or give mix=."
             )
+        if self._digest is not None:
+            return self._digest_cells(where, threshold, self._digest)
         return self._fitted_cells(where, threshold)
 
     def _fitted_cells(
@@ -260,6 +266,33 @@ class DistributionalFit(ScalingFit):
             return weights * np.exp(ratio - ratio.max())
 
         return cells, there, shares
+
+    def _digest_cells(
+        self, where: Target, threshold: float, digest: Digest
+    ) -> tuple[pd.DataFrame, Matrices, Callable[[Any], Array]]:
+        rows = required(digest.histogram).rows(where.keys)
+        cells, typical = where.applied_to(rows), np.full(len(rows), digest.thresholds[1])
+        there = self.design_matrices(cells)
+        with collect(quiet=True):
+            here = self.design_matrices(rows)
+        reported = np.log(rows["weight"].to_numpy()) + self.log_reported(here, typical)
+
+        def shares(fit: DistributionalFit) -> Array:
+            # Under other coefficients, the reported losses stand for other numbers of losses.
+            ratio = fit.log_recorded(there, np.full(len(cells), threshold))
+            ratio = ratio + reported - fit.log_reported(here, typical)
+            return np.exp(ratio - ratio.max())
+
+        return cells, there, shares
+
+    def _digested(self, losses: pd.DataFrame) -> Digest:
+        recorded = self._log_recorded_at_source(losses, self.design_matrices(losses))
+        weights = self.reporting_weights(losses)
+        weights = weights_of(losses) if weights is None else weights
+        weights = weights * np.exp(recorded.min() - recorded)
+        histogram = Histogram.of(losses, self.covariates, self.categories, weights)
+        thresholds = self.lowest_threshold, rounded(float(np.median(thresholds_of(losses))))
+        return replace(super()._digested(losses), histogram=histogram, thresholds=thresholds)
 
     def _log_recorded_at_source(self, losses: pd.DataFrame, matrices: Matrices) -> Array:
         """`log_recorded` of fitted losses at their own banks, whose effects a method may add."""

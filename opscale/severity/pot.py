@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,6 +12,7 @@ from opscale._typing import Array
 from opscale.data.checks import check_number
 from opscale.data.losses import effective_size
 from opscale.errors import InputError, TailWarning, collect, warn
+from opscale.estimation.results import required
 from opscale.estimation.summary import money
 from opscale.severity.distributions.base import Distribution
 from opscale.severity.distributions.parametric import Shifted
@@ -35,7 +36,7 @@ class TailFit(SeverityFit):
     """
 
     cutoff: float
-    _whole: Sample
+    _whole: Sample | None
 
     @property
     def threshold(self) -> float:
@@ -55,12 +56,14 @@ class TailFit(SeverityFit):
     @property
     def whole_sample(self) -> Sample:
         """All the losses, below the cutoff too. `sample` holds the excesses."""
-        return self._whole
+        return required(self._whole)
 
     @property
     def tail_share(self) -> float:
         """The probability that a loss from the data's lowest threshold up exceeds the cutoff."""
-        return float(self._whole.masses()[self._whole.amounts > self.cutoff].sum())
+        if self._kept:
+            return self._kept["tail_share"]
+        return float(self.whole_sample.masses()[self.whole_sample.amounts > self.cutoff].sum())
 
     def quantile(self, level: ArrayLike) -> Array | float:
         """A high quantile of all the losses from the data's lowest threshold up.
@@ -82,8 +85,20 @@ class TailFit(SeverityFit):
             )
         return self.distribution.isf(np.minimum((1 - levels) / share, 1).reshape(np.shape(level)))
 
+    def without_data(self) -> Self:
+        """A copy without the losses. A cutoff that is one of them is rounded to four digits."""
+        if self._kept:
+            return self
+        with collect(quiet=True):
+            kept = super().without_data().state()["kept"] | {"tail_share": self.tail_share}
+        own = self.cutoff in self.whole_sample.amounts
+        cutoff = float(f"{self.cutoff:.4g}") if own else self.cutoff
+        return replace(self, cutoff=cutoff, _sample=None, _whole=None, _kept=kept)
+
     def _recorded(self) -> Sample:
-        return self._whole.take(self._whole.amounts > self.cutoff).from_floor(self.cutoff)
+        return self.whole_sample.take(self.whole_sample.amounts > self.cutoff).from_floor(
+            self.cutoff
+        )
 
     @property
     def title(self) -> str:
@@ -93,8 +108,8 @@ class TailFit(SeverityFit):
     def _facts(self) -> dict[str, Any]:
         return {
             "Cutoff": money(self.cutoff),
-            "Losses above it": f"{self.nobs:,} of {len(self._whole):,}",
-            "Losses equal to it, left out": int((self._whole.amounts == self.cutoff).sum()),
+            "Losses above it": f"{self.nobs:,} of {len(self.whole_sample):,}",
+            "Losses equal to it, left out": int((self.whole_sample.amounts == self.cutoff).sum()),
         }
 
 

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,13 @@ from opscale._typing import Array, PlotAxes
 from opscale.data.checks import check_number
 from opscale.data.losses import logs
 from opscale.errors import InputError
-from opscale.estimation.results import Coefficients, Result, confidence_level, critical_value
+from opscale.estimation.results import (
+    Coefficients,
+    Result,
+    confidence_level,
+    critical_value,
+    required,
+)
 from opscale.estimation.summary import Summary, money, summarise
 from opscale.severity.distributions.base import Distribution
 from opscale.severity.distributions.parametric import Parametric
@@ -25,6 +31,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MOST_BELOW = 0.99  # beyond this, grossing up multiplies a frequency by more than 100
+_MOST_THRESHOLDS = 30
 _TITLES = {
     "ml": "maximum likelihood",
     "naive": "maximum likelihood ignoring the threshold",
@@ -64,7 +71,8 @@ class SeverityFit(Result):
     _eta: Array
     _covariance: Array
     _df: float
-    _sample: Sample
+    _sample: Sample | None
+    _kept: dict[str, Any] | None = None  # what a fit without data remembers of its sample
 
     @property
     def coefficients(self) -> Coefficients:
@@ -84,7 +92,7 @@ class SeverityFit(Result):
     @property
     def sample(self) -> Sample:
         """The fitted ``amounts`` in rising order, with their ``thresholds`` and ``weights``."""
-        return self._sample
+        return required(self._sample)
 
     @property
     def params(self) -> pd.Series:
@@ -115,7 +123,7 @@ class SeverityFit(Result):
     @property
     def threshold(self) -> float:
         """The lowest threshold, from which `distribution` starts."""
-        return self._sample.lowest
+        return float(self._threshold_shares()[0][0])
 
     @property
     def distribution(self) -> Distribution:
@@ -206,7 +214,7 @@ class SeverityFit(Result):
         """The fit as text, which a notebook shows as tables."""
         intervals = self.conf_int().set_axis(["2.5%", "97.5%"], axis=1)
         table = pd.concat([self.params, self.bse, intervals], axis=1)
-        facts = self._facts() | {
+        facts = (self._kept["facts"] if self._kept else self._facts()) | {
             "Standard errors": self.cov_type,
             "Log-likelihood": f"{self.llf:,.2f}",
             "AIC": f"{self.aic:,.2f}",
@@ -234,12 +242,36 @@ class SeverityFit(Result):
         return FAMILIES[self.family]
 
     def _recorded(self) -> Sample:
-        return self._sample
+        return self.sample
+
+    def without_data(self) -> Self:
+        """A copy without the fitted losses. Many distinct thresholds are grouped."""
+        if self._kept:
+            return self
+        thresholds, shares = self._threshold_shares()
+        if len(thresholds) > _MOST_THRESHOLDS:
+            # The lowest stays apart, since the distribution starts there.
+            edges = np.geomspace(thresholds[1], thresholds[-1], _MOST_THRESHOLDS)[:-1]
+            groups = np.unique(np.searchsorted(edges, thresholds, "right"), return_inverse=True)[1]
+            totals = np.bincount(groups, shares)
+            means = np.bincount(groups, shares * thresholds) / totals
+            thresholds, shares = (
+                np.r_[thresholds[0], [float(f"{t:.4g}") for t in means[1:]]],
+                totals,
+            )
+        kept = {"thresholds": thresholds, "shares": shares, "facts": self._facts()}
+        return replace(self, _sample=None, _kept=kept)
+
+    def _threshold_shares(self) -> tuple[Array, Array]:
+        """The distinct thresholds in rising order, and the weight of the losses at each."""
+        if self._kept:
+            return self._kept["thresholds"], self._kept["shares"]
+        thresholds, groups = np.unique(self.sample.thresholds, return_inverse=True)
+        return thresholds, np.bincount(groups, self.sample.weights)
 
     def _log_factor(self, eta: Array) -> float:
         """The log of the number of losses that each recorded one stands for."""
-        thresholds, groups = np.unique(self._sample.thresholds, return_inverse=True)
-        shares = np.bincount(groups, self._sample.weights)
+        thresholds, shares = self._threshold_shares()
         with np.errstate(all="ignore"):
             each = -self._family.above(logs(thresholds), *eta)
             top = each.max()
@@ -251,7 +283,7 @@ class SeverityFit(Result):
         return f"Severity, {self.family}, by {_TITLES[self.method]}"
 
     def _facts(self) -> dict[str, Any]:
-        sample = self._sample
+        sample = self.sample
         facts: dict[str, Any] = {"Losses": self.nobs}
         if sample.thresholds.any():
             highest = "" if sample.one_threshold else f" to {money(sample.thresholds.max())}"

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self, cast
 
 import numpy as np
 import pandas as pd
@@ -55,6 +55,7 @@ class SpliceFit(Result):
     llf: float
     at_boundary: bool
     _coefficients: Coefficients
+    _kept: tuple[float, int] | None = None  # without data: the threshold, and the number of losses
 
     @property
     def params(self) -> pd.Series:
@@ -74,7 +75,7 @@ class SpliceFit(Result):
     @property
     def threshold(self) -> float:
         """The lowest threshold, from which `distribution` starts."""
-        return self.tail.whole_sample.lowest
+        return self._extent()[0]
 
     @property
     def tail_share(self) -> float:
@@ -87,7 +88,7 @@ class SpliceFit(Result):
         facts = {
             "Threshold": money(self.threshold),
             "Cutoff": money(self.cutoff),
-            "Losses above it": f"{self.tail.nobs:,} of {len(self.tail.whole_sample):,}",
+            "Losses above it": f"{self.tail.nobs:,} of {self._extent()[1]:,}",
         }
         if np.isfinite(self.llf):
             facts["Log-likelihood"] = f"{self.llf:,.2f}"
@@ -107,6 +108,15 @@ class SpliceFit(Result):
 
         fitted = {f"{self.body} and GPD": self.distribution}
         return draw(fit_plot, self.tail.whole_sample, fitted, ax=ax)
+
+    def without_data(self) -> Self:
+        """A copy without the fitted losses. `save_fit` refuses one whose body is empirical."""
+        tail, body = self.tail.without_data(), cast(Splice, self.distribution).body
+        splice = Splice(body, tail.distribution, tail.cutoff, self.tail_share)
+        return replace(self, distribution=splice, tail=tail, _kept=self._extent())
+
+    def _extent(self) -> tuple[float, int]:
+        return self._kept or (self.tail.whole_sample.lowest, len(self.tail.whole_sample))
 
 
 def fit_splice(

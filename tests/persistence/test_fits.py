@@ -122,7 +122,8 @@ def test_fits_of_format_version_1_still_load(tmp_path):
     for name, entry in stored["fits"].items():
         (tmp_path / "fit.json").write_text(json.dumps(entry["file"]))
         fit = ops.load_fit(tmp_path / "fit.json")
-        assert entry["title"] in fit.summary(), name
+        title = entry["title"].replace("chance of being reported", "reporting probability")
+        assert title in fit.summary(), name
         if "scaled" in entry:
             how = {"internal": losses} if name == "pooling" else {"target": {"assets": 1e10}}
             assert fit.scale(losses, **how)["amount"].tolist() == pytest.approx(entry["scaled"]), (

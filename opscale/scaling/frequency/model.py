@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
@@ -35,8 +35,9 @@ from opscale.estimation.covariance import choose_covariance
 from opscale.estimation.design import Design, build_design, check_references
 from opscale.estimation.formula import parse
 from opscale.estimation.model import Model
-from opscale.estimation.results import Coefficients, Estimate, RegressionFit
+from opscale.estimation.results import Coefficients, Estimate, RegressionFit, required
 from opscale.estimation.summary import money
+from opscale.scaling.digest import Digest, Histogram, coarse_design, coarse_ranges
 from opscale.scaling.distributional import DistributionalFit
 from opscale.scaling.frequency.likelihood import DISPERSED, FAMILIES, INFLATED, TRUNCATED, regress
 from opscale.scaling.target import Target, TargetLike, ranges_of, read_target
@@ -60,9 +61,10 @@ class FrequencyScalingFit(RegressionFit):
     threshold: float
     _designs: dict[str, Design]
     _periods: pd.DataFrame
-    _counts: Array
+    _counts: Array | None
     _empty: int
     _losses: pd.DataFrame | None
+    _digest: Digest | None = None  # without data; _losses then has a row for each cell
 
     def estimate(self, target: TargetLike, level: float = 0.95) -> Estimate:
         """The target's mean annual number of recorded losses, with its interval.
@@ -79,14 +81,17 @@ class FrequencyScalingFit(RegressionFit):
         -------
         Estimate
         """
-        rows = self._rows(self._target(target))
+        rows, weights = self._rows(self._target(target))
         matrices = {name: design.matrix(rows) for name, design in self._designs.items()}
 
         def log_rate(values: Array) -> Any:
             fit: FrequencyScalingFit = replace(
                 self, _coefficients=replace(self._coefficients, values=values)
             )
-            return np.log(fit._means(matrices).mean() * (4 if "quarter" in self._periods else 1))
+            return np.log(
+                np.average(fit._means(matrices), weights=weights)
+                * (4 if "quarter" in self._periods else 1)
+            )
 
         value = float(np.exp(log_rate(self._coefficients.values)))
         half = float(self._coefficients.half_width(log_rate, level))
@@ -149,7 +154,10 @@ class FrequencyScalingFit(RegressionFit):
             raise InputError("The counts have no cells. Give severity=, or fit from the losses.")
         else:
             cells = pd.DataFrame(index=[0]) if self._losses is None else self._losses
-            shares = np.full(len(cells), 1 / len(cells))
+            grouped = self._digest is not None and self._losses is not None
+            shares = (
+                weights_of(cells) / len(cells) if grouped else np.full(len(cells), 1 / len(cells))
+            )
         rates = pd.Series(self.estimate(target).value * shares, cells.index, name="frequency")
         if not columns:
             return float(rates.sum())
@@ -162,12 +170,13 @@ class FrequencyScalingFit(RegressionFit):
         """How often each count occurs against the fit, and mean counts against fitted means."""
         from opscale.estimation import plotting
 
+        counts = required(self._counts)
         matrices = {name: design.matrix(self._periods) for name, design in self._designs.items()}
-        values = np.arange(int(min(np.quantile(self._counts, 0.98), 60)) + 2)
+        values = np.arange(int(min(np.quantile(counts, 0.98), 60)) + 2)
         weights, means = weights_of(self._periods), self._means(matrices)
         expected = [weights @ self._pmf(matrices, value) for value in values]
         figure, (left, right) = plotting.panels(2)
-        seen = [weights[self._counts == value].sum() for value in values]
+        seen = [weights[counts == value].sum() for value in values]
         left.bar(values, seen, color=plotting.BLUE, alpha=0.5, label="Observed")
         left.plot(values, expected, "o-", color=plotting.RED, markersize=4, label="Fitted")
         left.set(xlabel="Losses in a period", ylabel="Periods", title="Counts")
@@ -175,26 +184,49 @@ class FrequencyScalingFit(RegressionFit):
         if self.model.family in TRUNCATED:
             means = means / (1 - self._pmf(matrices, 0, truncated=False))
         bins = np.array_split(np.argsort(means), min(10, len(means)))
-        fitted, observed = (
-            np.array([x[rows].mean() for rows in bins]) for x in (means, self._counts)
-        )
+        fitted, observed = (np.array([x[rows].mean() for rows in bins]) for x in (means, counts))
         plotting.diagonal(right, fitted, observed)
         right.plot(fitted, observed, "o", color=plotting.BLUE)
         right.set(xlabel="Fitted mean count", ylabel="Observed mean count", title="By tenth")
         return figure
+
+    def without_data(self) -> Self:
+        """A copy without the bank table and the losses, but for their shares by Basel category."""
+        if self._digest is not None:
+            return self
+        periods, cells, columns = self._periods, self._losses, list(dict.fromkeys(self._columns()))
+        categorical = [name for design in self._designs.values() for name in design.categories]
+        histogram = Histogram.of(periods, columns, categorical, np.ones(len(periods)))
+        if cells is not None:
+            by = [name for name in CATEGORIES if name in cells]
+            cells = Histogram.of(cells, by, by, np.ones(len(cells))).cells
+        return replace(
+            self,
+            _designs={name: coarse_design(design) for name, design in self._designs.items()},
+            _periods=pd.DataFrame(columns=list(periods)),
+            _counts=None,
+            _losses=cells,
+            _digest=Digest([], coarse_ranges(periods, columns), {}, histogram),
+            _kept=self._summary_parts(),
+        )
 
     def _columns(self) -> list[str]:
         return [name for design in self._designs.values() for name in design.columns]
 
     def _target(self, target: TargetLike) -> Target:
         where = read_target(target, self._designs.values(), list(self._periods.columns))
-        where.warn_if_outside(ranges_of(self._periods, self._columns()), self._designs.values())
+        ranges = self._digest.ranges if self._digest else ranges_of(self._periods, self._columns())
+        where.warn_if_outside(ranges, self._designs.values())
         return where
 
-    def _rows(self, where: Target) -> pd.DataFrame:
+    def _rows(self, where: Target) -> tuple[pd.DataFrame, Array | None]:
+        """The rows to average over, and their weights if those differ."""
         if set(self._columns()) <= set(where.values.columns):
-            return where.values
-        return where.applied_to(self._periods)
+            return where.values, None
+        if self._digest is None:
+            return where.applied_to(self._periods), None
+        rows = required(self._digest.histogram).rows(where.keys)
+        return where.applied_to(rows), rows["weight"].to_numpy()
 
     def _parts(self, matrices: dict[str, Array]) -> tuple[Array, Any]:
         """The count's mean, and the chance of a structural zero."""
@@ -248,7 +280,9 @@ class FrequencyScalingFit(RegressionFit):
         facts: dict[str, Any] = {f"Formula, {n}": d.formula for n, d in self._designs.items()}
         for design in self._designs.values():
             facts |= {f"Reference {name}": str(v[0]) for name, v in design.categories.items()}
-        facts["Losses counted"] = f"{self._counts.sum():,.0f} from {money(self.threshold)}"
+        facts["Losses counted"] = (
+            f"{required(self._counts).sum():,.0f} from {money(self.threshold)}"
+        )
         left_out = ", left out by the truncated family" * (self.model.family in TRUNCATED)
         facts["Periods without a loss"] = f"{self._empty:,}{left_out}"
         return facts | super()._facts()

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
@@ -125,6 +125,10 @@ class GAMLSSFit(FamilyFit):
         from opscale.scaling.gamlss.plots import simulated_plot
 
         return simulated_plot(self._fitted_rows(), draws, seed, workers)
+
+    def without_data(self) -> Self:
+        curve = None if self.reporting is None else self.reporting.without_data()
+        return replace(super().without_data(), reporting=curve)
 
     def _fitted_rows(self) -> FittedRows:
         from opscale.scaling.gamlss.plots import FittedRows

@@ -18,6 +18,7 @@ from opscale.errors import DataWarning, InputError, collect, listing, warn
 from opscale.estimation.covariance import choose_covariance
 from opscale.estimation.results import Coefficients
 from opscale.scaling.base import ScalingFit, with_new_amounts
+from opscale.scaling.digest import rounded
 from opscale.scaling.location_scale.pooling import (
     ALL,
     CIRCULAR,
@@ -67,6 +68,9 @@ class LocationScaleFit(ScalingFit):
     model: LocationScale
     fits: dict[str, SeverityFit]
     by: str | None
+    # Without data: the lines that were seen, and the rounded median of each fit.
+    _lines: tuple[str, ...] = ()
+    _medians: dict[str, float] | None = None
 
     def scale(
         self,
@@ -155,7 +159,7 @@ class LocationScaleFit(ScalingFit):
             )
             by = None
         lines_of(internal, by, "the internal losses")
-        lines, known = lines_of(table, by, "the losses"), set(lines_of(self.require_data(), by, ""))
+        lines, known = lines_of(table, by, "the losses"), set(self._seen() if by else [ALL])
         refuse_rows(
             table,
             ~pd.Series(lines).isin(known),
@@ -181,7 +185,31 @@ class LocationScaleFit(ScalingFit):
         if not own.keys() >= set(lines):
             own[ALL] = fit_all(family, internal, least, "internal")
         names = {line: line if line in own else ALL for line in lines}
-        return {line: Pair(name, self.fits[name], own[name]) for line, name in names.items()}
+        return {
+            line: Pair(name, self.fits[name], own[name], self._median(name))
+            for line, name in names.items()
+        }
+
+    def without_data(self) -> Self:
+        if self.by == "bank":
+            raise InputError(
+                "This fit has parameters for each bank, so it cannot be saved without their "
+                "names. Fit it by another column, or save it with data=True."
+            )
+        return replace(
+            super().without_data(),
+            fits={name: fit.without_data() for name, fit in self.fits.items()},
+            _lines=self._seen(),
+            _medians={name: rounded(self._median(name), 2) for name in self.fits},
+        )
+
+    def _seen(self) -> tuple[str, ...]:
+        return self._lines or tuple(sorted(set(lines_of(self.require_data(), self.by, ""))))
+
+    def _median(self, name: str) -> float:
+        if self._medians:
+            return self._medians[name]
+        return float(np.median(self.fits[name].sample.amounts))
 
     def residuals(self) -> pd.Series:
         used, logq = _fit_names(self.require_data(), self.by, self.fits), np.empty(self.nobs)
@@ -217,9 +245,8 @@ class LocationScaleFit(ScalingFit):
         raise InputError(_NO_COVARIATES)
 
     def _n_parameters(self) -> int:
-        return len(set(_fit_names(self.require_data(), self.by, self.fits))) * len(
-            self.fits[ALL].params
-        )
+        used = {line if line in self.fits else ALL for line in self._seen()}
+        return len(used) * len(self.fits[ALL].params)
 
     @property
     def title(self) -> str:

@@ -73,11 +73,15 @@ def fit_lines(
 
 @dataclass(frozen=True)
 class Pair:
-    """The external and internal fits of a line, or of all lines, as ``name`` says."""
+    """The external and internal fits of a line, or of all lines, as ``name`` says.
+
+    ``median`` is that of the external losses.
+    """
 
     name: str
     external: SeverityFit
     internal: SeverityFit
+    median: float
 
     def move(self, amounts: Array) -> Array:
         """Standardise by the external fit and rescale by the internal one. Zero stays zero."""
@@ -88,7 +92,7 @@ class Pair:
     def factor(self) -> tuple[float, float, float]:
         """The factor for the median external loss, with its 95% interval by the delta method."""
         family, variance = FAMILIES[self.external.family], 0.0
-        y = np.log(np.median(self.external.sample.amounts))
+        y = np.log(self.median)
         etas = {
             "source": self.external.unconstrained.values,
             "target": self.internal.unconstrained.values,

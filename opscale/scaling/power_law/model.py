@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any, Self, cast
 
 import numpy as np
 import pandas as pd
@@ -34,6 +34,7 @@ from opscale.estimation.results import Coefficients
 from opscale.regimes.model import MarkovRegimes, RegimeFit
 from opscale.regimes.periods import REGIME, Labels
 from opscale.scaling.base import ScalingFit, delta_interval
+from opscale.scaling.digest import coarse_design, rounded
 from opscale.scaling.from_coefficients import (
     GivenDesign,
     given_design,
@@ -209,6 +210,19 @@ class PowerLawFit(ScalingFit):
                     )
                 )
         return where
+
+    def without_data(self) -> Self:
+        # A percentile of a covariate may be one bank's value.
+        limits = tuple(replace(x, low=rounded(x.low), high=rounded(x.high)) for x in self._limits)
+        regimes = None if self.regimes is None else self.regimes.without_data()
+        fixed = isinstance(self.model.regimes, RegimeFit)
+        return replace(
+            ScalingFit.without_data(replace(self, _limits=limits)),
+            model=replace(self.model, regimes=regimes) if fixed else self.model,
+            regimes=regimes,
+            _standardised=np.empty(0),
+            _selection=None if self._selection is None else coarse_design(self._selection),
+        )
 
     def refitter(self) -> Refitter:
         estimated = isinstance(self.model.regimes, MarkovRegimes)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
 import pandas as pd
@@ -24,7 +24,7 @@ from opscale.estimation.covariance import choose_covariance
 from opscale.estimation.design import Design, build_design, check_references
 from opscale.estimation.formula import parse, sides
 from opscale.estimation.model import Model
-from opscale.estimation.results import Coefficients, RegressionFit
+from opscale.estimation.results import Coefficients, RegressionFit, required
 from opscale.selection.heckman.diagnostics import MILLS, check_exclusion, check_rho, verdict
 from opscale.selection.heckman.estimators import Rows, fit_probit, maximum_likelihood, two_step
 
@@ -63,7 +63,7 @@ class HeckmanFit(RegressionFit):
     pseudo_rsquared: float
     rsquared: float
     _references: dict[str, str]
-    _residuals: Array
+    _residuals: Array | None
     _index: Array
     _weights: Array
 
@@ -82,8 +82,8 @@ class HeckmanFit(RegressionFit):
         """
         from opscale.estimation.plotting import draw, residual_plot
 
-        probability = special.ndtr(self._index)
-        scaled = self._residuals / np.sqrt(np.average(self._residuals**2, weights=self._weights))
+        residuals, probability = required(self._residuals), special.ndtr(self._index)
+        scaled = residuals / np.sqrt(np.average(residuals**2, weights=self._weights))
         label = "Probability of selection"
         return draw(residual_plot, scaled, self._weights, probability, label, False, ax=ax)
 
@@ -92,6 +92,11 @@ class HeckmanFit(RegressionFit):
         """The method's name, which heads its summary."""
         two = self.model.method == "two-step"
         return f"Heckman selection, {'two-step' if two else 'maximum likelihood'}"
+
+    def without_data(self) -> Self:
+        """A copy without the residuals, or anything else that has a value for each row."""
+        empty, kept = np.empty(0), self._summary_parts()
+        return replace(self, _residuals=None, _index=empty, _weights=empty, _kept=kept)
 
     def _n_parameters(self) -> int:
         return len(self._coefficients.names) + 1  # the Mills term stands for rho; sigma is extra

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
@@ -27,7 +27,7 @@ from opscale.errors import (
 from opscale.estimation.covariance import KINDS, CovarianceKind, choose_covariance
 from opscale.estimation.likelihood import Maximum
 from opscale.estimation.resampling import replicate, resampled_pvalue
-from opscale.estimation.results import Coefficients, RegressionFit
+from opscale.estimation.results import Coefficients, RegressionFit, required
 from opscale.estimation.summary import money, p_value
 from opscale.selection.reporting.likelihood import LEAST_SPREAD, Excesses, natural, searched
 
@@ -77,7 +77,7 @@ class ReportingBiasFit(RegressionFit):
     threshold: float
     statistic: float
     pvalue: float
-    _excesses: Excesses
+    _excesses: Excesses | None
 
     @property
     def tail(self) -> float:
@@ -189,7 +189,7 @@ class ReportingBiasFit(RegressionFit):
         BootstrapTest
             With ``statistic``, ``pvalue`` and its simulation error ``pvalue_se``.
         """
-        data = self._excesses
+        data = required(self._excesses)
         order = np.lexsort([data.z, data.weights, data.floors])
         task = partial(_null_statistic, data.plain_tail, data.floors[order], data.weights[order])
         draws = replicate(task, replicates, seed, workers=workers, progress="Reporting bias")
@@ -207,7 +207,9 @@ class ReportingBiasFit(RegressionFit):
         from opscale.selection.reporting.plots import fit_plot
 
         estimates = self._coefficients.values
-        return draw(fit_plot, self._excesses, self.threshold, estimates, self.detected, ax=ax)
+        return draw(
+            fit_plot, required(self._excesses), self.threshold, estimates, self.detected, ax=ax
+        )
 
     def _weights(self, amounts: Array, curve: Array | None = None) -> Array:
         return curve_weights(self, amounts, curve)
@@ -220,20 +222,23 @@ class ReportingBiasFit(RegressionFit):
         """The method's name, which heads its summary."""
         return "Reporting bias, exponential tail with a logistic reporting probability"
 
+    def without_data(self) -> Self:
+        """A copy without the fitted losses, which still gives weights."""
+        return replace(self, _excesses=None, _kept=self._summary_parts())
+
     def _facts(self) -> dict[str, Any]:
+        data = required(self._excesses)
         facts = {
             "Threshold": money(self.threshold),
-            "Losses at the threshold": int((self._excesses.z == self._excesses.floors).sum()),
+            "Losses at the threshold": int((data.z == data.floors).sum()),
             "Test of no bias": f"likelihood ratio {self.statistic:.2f}, p {p_value(self.pvalue)}",
-            "Tail if all were reported": self._excesses.plain_tail,
+            "Tail if all were reported": data.plain_tail,
         }
         if self.detected:
-            weights = self._excesses.weights * curve_weights(
-                self, self.threshold * np.exp(self._excesses.z)
-            )
+            weights = data.weights * curve_weights(self, self.threshold * np.exp(data.z))
             with np.errstate(over="ignore"):
                 facts["Reporting probability of 50% at"] = money(np.exp(self.midpoint))
-            share = _share_reported(self, self._excesses)
+            share = _share_reported(self, data)
             facts["Share reported above the threshold"] = f"{share:.1%}"
             facts["Effective sample size above the threshold"] = f"{effective_size(weights):,.0f}"
         if self.model.cap:

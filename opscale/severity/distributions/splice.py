@@ -54,6 +54,11 @@ class Splice(Distribution):
                 "above it. Check the cutoff and the currency unit."
             )
 
+    @property
+    def body(self) -> DistributionLike:
+        """The distribution that applies up to the cutoff."""
+        return self._body
+
     def __repr__(self) -> str:
         return f"<splice with {self._share:.2%} in the tail, above {money(self._cutoff)}>"
 

@@ -233,4 +233,4 @@ def test_the_wisconsin_claims(shared, opscale, tmp_path, monkeypatch, flags):
     known = set(zip(entities["policynum"], entities["year"], strict=True))
     unmatched = [key not in known for key in zip(claims["PolicyNum"], claims["Year"], strict=True)]
     below = claims["Claim"] < (5000 if flags else 0)
-    assert (sum(unmatched), len(dropped)) == (1, (below | unmatched).sum())
+    assert (sum(unmatched), len(dropped)) == (1, (below | pd.Series(unmatched)).sum())
