@@ -121,6 +121,10 @@ def numbers(frame: pd.DataFrame, column: str) -> Array:
         "Write plain numbers there.",
         values,
     )
+    if values.dtype.kind == "O":  # before 3.1, pandas drops the digits after many leading zeros
+        parsed = np.array(
+            [float(x) if isinstance(x, str) else y for x, y in zip(values, parsed, strict=True)]
+        )
     return parsed
 
 

@@ -37,6 +37,9 @@ _NOT_WESTERN = re.compile("[À-ÿ]{4}|[^\x00-\x7f\xa0]{5}|[^\\W\\d_][³¹¼½¾�
 _ENCODING_OPTION = 'such as encoding="cp1250" (--encoding cp1250)'
 _QUOTES = "Close each quote, and double any quote inside a quoted cell."
 _NO_MARK = "\x1e"  # makes pandas refuse every number but a whole one
+# Before 3.1, pandas' default parser keeps 17 digits, and counts leading zeros among them.
+_OLD_PANDAS = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
+_EXACT_FLOATS = {"float_precision": "round_trip"} if _OLD_PANDAS else {}
 _SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars"}
 _UNSPLIT = "\x1f"  # a separator that no file has
 _SAMPLE_BYTES, _SAMPLE_ROWS = 2**19, 300
@@ -257,6 +260,7 @@ class _Body:
                 skipinitialspace=self.padded,
                 compression=None,
                 engine="c",
+                **_EXACT_FLOATS,
             ).iloc[skip:]
         index = pd.RangeIndex(self.above + 1, self.above + 1 + len(frame), name=FILE_ROW)
         rows = rows_named(index, self.source)

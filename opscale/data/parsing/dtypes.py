@@ -245,7 +245,7 @@ def _as_saved(column: Column, required: bool) -> tuple[Any, str]:
         if not column.values:
             return np.full(len(column.rows), np.nan), "empty"
         if all(isinstance(cell, dt.date) for cell in column.values):
-            return pd.to_datetime(column.spread(column.values, None, object)).array, "dates"
+            return _dates(column.spread(column.values, None, object)), "dates"
         return _text(column), "text"
     if required:
         floats = values.to_numpy(float, na_value=np.nan)
@@ -256,6 +256,13 @@ def _as_saved(column: Column, required: bool) -> tuple[Any, str]:
         return _whole_if_possible(values.to_numpy()), "numbers"
     other = "text" if column.is_free_text else str(values.dtype)
     return values, "numbers" if values.dtype.kind in "iuf" else other
+
+
+def _dates(cells: Array) -> Any:
+    try:
+        return pd.to_datetime(cells).array
+    except pd.errors.OutOfBoundsDatetime:  # pandas 2 counts nanoseconds, which end in 2262
+        return pd.array(cells.astype("datetime64[us]"))
 
 
 def _whole_if_possible(values: Array) -> Array:
