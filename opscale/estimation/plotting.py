@@ -3,22 +3,24 @@
 from __future__ import annotations
 
 import io
-from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from functools import cache
 from typing import Any
 
 import numpy as np
-from matplotlib import font_manager, rc_context, rcParams
+from matplotlib import font_manager, rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ft2font import FT2Font
 from matplotlib.text import Text
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 from scipy import special
 
-from opscale._typing import Array
-from opscale.errors import InputError
+from opscale._typing import Array, PlotAxes
+from opscale.errors import DataWarning, InputError, listing, warn
 from opscale.estimation.summary import money
 
 # Okabe and Ito's colours, which the colour-blind can tell apart.
@@ -31,27 +33,48 @@ BLUE, ORANGE, GREEN, RED, PURPLE, GREY = (
     "#777777",
 )
 COLOURS = (BLUE, ORANGE, GREEN, RED, PURPLE, GREY)
-# Fonts for Chinese, Japanese, Korean, Indic, Thai and Arabic names, as each system ships them.
-_FALLBACK_FONTS = (
-    *("Microsoft YaHei", "Yu Gothic", "Malgun Gothic", "Nirmala UI", "Leelawadee UI", "Segoe UI"),
-    *("PingFang SC", "Hiragino Sans", "Apple SD Gothic Neo", "Arial Unicode MS", "Thonburi"),
-    *("Noto Sans CJK JP", "Noto Sans CJK SC", "Noto Sans CJK KR", "WenQuanYi Zen Hei"),
-    *("WenQuanYi Micro Hei", "IPAGothic", "Droid Sans Fallback", "Noto Sans Devanagari"),
-    *("Noto Sans Thai", "Noto Sans Arabic", "Noto Sans Hebrew", "DejaVu Sans"),
-)
 _given_axes: ContextVar[Sequence[Axes]] = ContextVar("given_axes", default=())
 
 
-@cache
-def _fallback_fonts() -> list[str]:
-    installed = {font.name for font in font_manager.fontManager.ttflist}
-    return [name for name in _FALLBACK_FONTS if name in installed]
-
-
-def _text_settings() -> AbstractContextManager[None]:
+@contextmanager
+def _text_settings() -> Iterator[None]:
     """The user's style, but without TeX, which cannot set a label such as "95%" or "A & B"."""
-    fonts = list(dict.fromkeys([*rcParams["font.family"], *_fallback_fonts()]))
-    return rc_context({"text.usetex": False, "text.parse_math": True, "font.family": fonts})
+    with rc_context({"text.usetex": False, "text.parse_math": True}), warnings.catch_warnings():
+        # Matplotlib warns of each letter at each pass. `_add_fallback_fonts` warns once.
+        warnings.filterwarnings("ignore", r"Glyph \d+ .* missing|Matplotlib currently does not")
+        yield
+
+
+@cache
+def _font_with(letter: str) -> str | None:
+    """The first installed font family that has a letter, preferring a plain sans-serif one."""
+    fonts = [f for f in font_manager.fontManager.ttflist if not f.name.startswith("Last Resort")]
+    for font in sorted(
+        fonts, key=lambda f: (f.name != "DejaVu Sans", "Sans" not in f.name, f.name)
+    ):
+        with suppress(OSError, RuntimeError):  # a font may have been removed since it was listed
+            if FT2Font(font.fname).get_char_index(ord(letter)):
+                return font.name
+    return None
+
+
+def _add_fallback_fonts(owners: Iterable[Any]) -> None:
+    """Give each label of some figures or axes fonts for its letters that are not Latin."""
+    missing = set()
+    for text in (text for owner in owners for text in owner.findobj(Text)):
+        text.set_usetex(False)
+        fonts = {c: _font_with(c) for c in text.get_text() if not c.isascii() and c.isprintable()}
+        missing |= {letter for letter, font in fonts.items() if font is None}
+        if found := [font for font in fonts.values() if font]:
+            text.set_fontfamily(list(dict.fromkeys([*text.get_fontfamily(), *found])))
+    if missing:
+        warn(
+            DataWarning(
+                f"No font that Matplotlib knows has {listing(sorted(missing), 4)}, so plots show "
+                "boxes for those letters. Install one, such as Noto Sans, and delete the font "
+                "list in matplotlib.get_cachedir()."
+            )
+        )
 
 
 class Plot(Figure):
@@ -60,7 +83,14 @@ class Plot(Figure):
     def draw(self, renderer: Any) -> None:
         """Render the figure. Tick labels are made only now, so the text settings apply again."""
         with _text_settings():
+            for text in self.findobj(Text):
+                text.set_usetex(False)
             super().draw(renderer)
+
+    def savefig(self, *args: Any, **kwargs: Any) -> None:
+        """Save the figure, as Matplotlib does."""
+        with _text_settings():
+            super().savefig(*args, **kwargs)
 
     def _repr_png_(self) -> bytes:
         buffer = io.BytesIO()
@@ -68,9 +98,7 @@ class Plot(Figure):
         return buffer.getvalue()
 
 
-def draw(
-    plot: Callable[..., Figure], *args: Any, ax: Axes | Sequence[Axes] | None = None
-) -> Figure:
+def draw(plot: Callable[..., Figure], *args: Any, ax: PlotAxes = None) -> Figure:
     """Call a function that plots on `panels`, which are the user's own axes where any are given."""
     given = [] if ax is None else list(np.ravel(np.array(ax, dtype=object)))
     if ax is not None and not (given and all(isinstance(one, Axes) for one in given)):
@@ -79,8 +107,7 @@ def draw(
     try:
         with _text_settings():
             figure = plot(*args)
-            for text in (text for one in given for text in one.findobj(Text)):
-                text.set(usetex=False, fontfamily=rcParams["font.family"])
+            _add_fallback_fonts(given or [figure])
     finally:
         _given_axes.reset(token)
     # A subfigure's own figure is the whole one.

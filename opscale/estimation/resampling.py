@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import cache, partial
 from typing import Any, TypeVar
 
@@ -37,23 +37,60 @@ def run_all(
     ``workers=None`` follows the active ``joblib.parallel_config``. ``progress`` labels a
     bar, which appears once the work has taken two seconds.
     """
-    from joblib import Parallel, delayed
     from tqdm import tqdm
 
     if workers is not None and workers != -1:
         check_count("workers", workers)
     size = max(1, len(items) // 100)
     batches = [items[i : i + size] for i in range(0, len(items), size)]
-    jobs = (delayed(_run_batch)(task, batch) for batch in batches)
     results: list[T] = []
     # A log file gets a line now and then; a terminal redraws in place.
     pause = 0.1 if sys.stderr is not None and sys.stderr.isatty() else 5.0
     options = {"delay": 2, "leave": False, "mininterval": pause}
     with tqdm(total=len(items), desc=progress, disable=not progress, **options) as bar:
-        for done in Parallel(n_jobs=workers, return_as="generator")(jobs):
+        for done in _dispatch(task, batches, workers):
             results += done
             bar.update(len(done))
     return results
+
+
+def dask_client() -> Any:
+    """The client of joblib's Dask backend if that is active, which must then have a worker."""
+    from joblib.parallel import get_active_backend
+
+    backend = get_active_backend()[0]
+    # Work that a worker starts stays with joblib, which keeps the worker from waiting on itself.
+    if not hasattr(backend, "client") or backend.nesting_level:
+        return None
+    try:
+        threads = backend.effective_n_jobs(-1)  # this waits for a cluster that is starting
+    except TimeoutError:
+        threads = 0
+    if not threads:
+        raise InputError(
+            f"The Dask scheduler at {backend.client.scheduler.address} has no worker. Start one "
+            "with 'dask worker ADDRESS', or run without Dask."
+        )
+    return backend.client
+
+
+def _dispatch(
+    task: Callable[[Any], T], batches: list[Sequence[Any]], workers: int | None
+) -> Iterable[list[T]]:
+    """Each batch's results, in order, from whichever backend is active."""
+    from joblib import Parallel, delayed, wrap_non_picklable_objects
+    from joblib.parallel import get_active_backend
+
+    client = dask_client()
+    if client is not None and sum(client.nthreads().values()) == 1:
+        # Joblib would keep the work in this process.
+        futures = client.map(partial(_run_batch, task), batches, pure=False)
+        return (future.result() for future in futures)
+    streams = getattr(get_active_backend()[0], "supports_return_generator", False)
+    if not streams:  # such as multiprocessing, which cannot send a closure either
+        task = wrap_non_picklable_objects(task, keep_wrapper=False)
+    parallel = Parallel(n_jobs=workers, return_as="generator" if streams else "list")
+    return parallel(delayed(_run_batch)(task, batch) for batch in batches)
 
 
 @cache

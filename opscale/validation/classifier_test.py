@@ -147,7 +147,8 @@ def size_test(
         which, groups = which.ravel(), np.unique(units[:, 0], return_inverse=True)[1]
         totals = np.bincount(which, weights / weights.mean())
         means = np.bincount(which, labels * weights / weights.mean()) / totals
-        features = SplineTransformer(n_knots=3, degree=2).fit_transform(units[:, 1:])
+        splines = SplineTransformer(n_knots=3, degree=2).set_output(transform="default")
+        features = splines.fit_transform(units[:, 1:])
         features -= np.average(features, axis=0, weights=totals)
         game = _Game(features, means, totals, groups, bank_splits(groups, splitter))
         if groups.max() + 1 < FEW_BANKS:
