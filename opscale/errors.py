@@ -26,7 +26,15 @@ __all__ = [
 
 
 class InputError(ValueError):
-    """Input that cannot be used. The message says where it is and what to do."""
+    """Input that cannot be used. The message says where it is and what to do.
+
+    Attributes
+    ----------
+    warnings : tuple of OpscaleWarning
+        Those that had been gathered when the work stopped, which often explain why it did.
+    """
+
+    warnings: tuple[OpscaleWarning, ...] = ()
 
 
 class OpscaleWarning(UserWarning):
@@ -102,13 +110,17 @@ def warn(warning: OpscaleWarning) -> None:
 def collect(*, quiet: bool = False) -> Iterator[list[OpscaleWarning]]:
     """Gather the warnings of a block so that a result can keep them.
 
-    They are passed on when the block ends, unless ``quiet``. Unlike
-    ``warnings.catch_warnings``, this is safe in threads.
+    Unless ``quiet``, they are passed on when the block ends, or kept on the `InputError` that
+    stops it. Unlike ``warnings.catch_warnings``, this is safe in threads.
     """
     found: list[OpscaleWarning] = []
     token = _collector.set(found)
     try:
         yield found
+    except InputError as error:
+        if not quiet:
+            error.warnings = (*found, *error.warnings)
+        raise
     finally:
         _collector.reset(token)
     if not quiet:

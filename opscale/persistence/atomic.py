@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+import secrets
 import shutil
-import tempfile
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 
@@ -15,7 +15,10 @@ def publish(folder: Path, files: Mapping[str, bytes], stale: Iterable[str] = ())
     work, moved, placed = None, [], []
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        work = Path(tempfile.mkdtemp(prefix=".opscale-", dir=folder))
+        # Not mkdtemp: on Windows the files would inherit its owner-only permissions.
+        staging = folder / f".opscale-{secrets.token_hex(8)}"
+        staging.mkdir()
+        work = staging
         for name, content in files.items():
             if (folder / name).is_dir():
                 raise IsADirectoryError(21, f"{name} is a folder")

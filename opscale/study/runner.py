@@ -13,6 +13,7 @@ from joblib import parallel_config
 from opscale import validation
 from opscale.data.losses import thresholds_of
 from opscale.errors import DataWarning, InputError, OpscaleWarning, collect, warn
+from opscale.estimation.resampling import dask_client
 from opscale.scaling.distributional import DistributionalFit
 from opscale.study import registry
 from opscale.study.capital_stage import capital
@@ -47,6 +48,7 @@ def workers(run: Run) -> Iterator[None]:
         except (OSError, ValueError) as error:
             raise InputError(f"Cannot reach the Dask scheduler at {cluster}: {error}") from error
         with parallel_config(backend="dask"):
+            dask_client()  # a scheduler without workers stops the study before it starts
             yield
 
 
@@ -97,7 +99,10 @@ class _Runner:
             try:
                 yield
             except InputError as error:
+                found += error.warnings
                 if not optional:
+                    earlier = [warning for _, warning in self.outcome.warnings]
+                    error.warnings = tuple({str(w): w for w in (*earlier, *found)}.values())
                     raise
                 self.outcome.missing[name] = str(error)
                 found.append(DataWarning(f"This could not be computed. {error}"))

@@ -22,3 +22,16 @@ def test_a_failure_at_any_step_leaves_the_earlier_files(tmp_path, monkeypatch, f
     with pytest.raises(ops.InputError, match="Close any program"):
         publish(tmp_path, {"a": b"new a", "b": b"new b"}, ["stale"])
     assert {path.name: path.read_bytes() for path in tmp_path.iterdir()} == earlier
+
+
+def test_files_are_staged_with_the_permissions_of_an_ordinary_folder(tmp_path, monkeypatch):
+    (tmp_path / "ordinary").mkdir()
+    replace, modes = Path.replace, []
+
+    def watched(self, target):
+        modes.append(self.parent.stat().st_mode)
+        return replace(self, target)
+
+    monkeypatch.setattr(Path, "replace", watched)
+    publish(tmp_path, {"a": b"new"})
+    assert modes == [(tmp_path / "ordinary").stat().st_mode]

@@ -207,13 +207,15 @@ def check(
     raise typer.Exit(0 if found.usable else 2)
 
 
-def main(arguments: list[str] | None = None) -> None:
-    """Run the command line. Bad input exits with 2 and a message."""
+def run_app(arguments: list[str] | None) -> None:
+    """Run a command. Bad input exits with 2, after the warnings gathered so far and a message."""
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # a Windows console may lack a letter of a bank's name
             stream.reconfigure(errors="replace")
     try:
         app(arguments, prog_name="opscale")
     except InputError as error:
+        for warning in error.warnings:
+            print(f"Warning: {warning}", file=sys.stderr)
         print(f"Error: {error}", file=sys.stderr)
         sys.exit(2)

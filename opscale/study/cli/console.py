@@ -31,9 +31,11 @@ def execute(
     check_folder(study, folder, source)
     outcome = run_study(study, lambda doing: print(f"{doing}...", file=sys.stderr, flush=True))
     print("Writing the report...\n", file=sys.stderr, flush=True)
-    names = write(outcome, folder, source, inputs)
-    for stage, warning in outcome.warnings:
-        print(_paragraph(f"Warning ({stage}): {warning}"), file=sys.stderr, flush=True)
+    try:
+        names = write(outcome, folder, source, inputs)
+    finally:
+        for stage, warning in outcome.warnings:
+            print(_paragraph(f"Warning ({stage}): {warning}"), file=sys.stderr, flush=True)
     if outcome.elasticities:
         table = methods_table(outcome).filter(["elasticity", "lower", "upper", "true_elasticity"])
         table.columns = table.columns.str.replace("_", " ")

@@ -9,6 +9,7 @@ from importlib.resources import files
 from typing import Any
 
 import jinja2
+import matplotlib.style
 import numpy as np
 import pandas as pd
 from markupsafe import escape
@@ -68,10 +69,28 @@ _MONEY = {
     "frequency",
 }
 _MOST_BANKS = 25
+# Every report has had these words, by which one is told from a user's own page.
+MARK = "<code>opscale run study.toml</code> in this report's folder"
 
 
 def as_html(outcome: Outcome, tables: dict[str, pd.DataFrame]) -> bytes:
-    """Render the report."""
+    """Render the report, in the same style whatever the user's Matplotlib settings."""
+    with matplotlib.style.context("default"):
+        return _rendered(outcome, tables)
+
+
+def placeholder(outcome: Outcome) -> bytes:
+    """The answer and the warnings alone, in place of a report that could not be drawn."""
+    lines = [*answer(outcome).values(), *(f"Warning: {text}" for _, text in outcome.warnings)]
+    return (
+        f'<!DOCTYPE html>\n<html lang="en"><meta charset="utf-8">'
+        f"<title>{escape(outcome.study.title)}</title><h1>{escape(outcome.study.title)}</h1>\n"
+        + "".join(f"<p>{escape(line)}</p>\n" for line in lines)
+        + f"<p>To try again, run {MARK}.</p></html>\n"
+    ).encode()
+
+
+def _rendered(outcome: Outcome, tables: dict[str, pd.DataFrame]) -> bytes:
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
@@ -91,7 +110,7 @@ def as_html(outcome: Outcome, tables: dict[str, pd.DataFrame]) -> bytes:
         groups=_groups(outcome.inputs.external),
         spellings=spellings,
         matrix=_matrix(outcome),
-        before_and_after=before_and_after(outcome.scaled),
+        before_and_after=plotting.draw(before_and_after, outcome.scaled),
         floor=float(thresholds_of(outcome.inputs.external).min()),
         inputs=fingerprints(outcome),
         versions=versions(),

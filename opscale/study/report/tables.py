@@ -112,7 +112,11 @@ def as_csv(table: pd.DataFrame) -> bytes:
     for name in (name for name in table if table[name].dtype.kind not in "fiubMm"):
         values = table[name].astype(object)
         table[name] = values.map({value: _inert(value) for value in values.dropna().unique()})
-    text = table.rename(columns=_inert).to_csv(index=False, lineterminator="\n")
+    # The writer quotes a bare carriage return only if its own lines end with one. Those endings
+    # are then the ones outside quotes.
+    parts = table.rename(columns=_inert).to_csv(index=False, lineterminator="\r\n").split('"')
+    parts[::2] = [part.replace("\r\n", "\n") for part in parts[::2]]
+    text = '"'.join(parts)
     # Excel needs the mark to read anything beyond ASCII.
     return text.encode("utf-8" if text.isascii() else "utf-8-sig")
 
