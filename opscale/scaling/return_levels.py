@@ -1,8 +1,8 @@
-"""Scenario points: the loss that is exceeded once in so many years, and experts' figures for it."""
+"""Return levels: the loss that is exceeded once in so many years, and experts' figures for it."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -17,167 +17,24 @@ from opscale.errors import (
     IdentificationWarning,
     InferenceWarning,
     InputError,
-    TailWarning,
     collect,
     warn,
 )
-from opscale.estimation.results import Coefficients, Result, critical_value
+from opscale.estimation.results import Result
 from opscale.estimation.summary import Summary, money, summarise
 from opscale.scaling.distributional import DistributionalFit
-from opscale.scaling.gamlss.model import GAMLSS, GAMLSSFit
+from opscale.scaling.frequency.annual_rate import threshold_of
+from opscale.scaling.gamlss.model import GAMLSS
 from opscale.scaling.inference.bootstrap import Bootstrap
 from opscale.scaling.target import Mix, TargetLike
+from opscale.scaling.uncertain_severity import UncertainSeverity, uncertain_severity
 from opscale.severity.distributions.base import Distribution
+from opscale.severity.pot import TailFit
 from opscale.severity.results import SeverityFit
+from opscale.severity.splice_fit import SpliceFit
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-_STEP = 1e-3  # in standard errors
-
-
-@dataclass(frozen=True, eq=False)
-class UncertainLaw:
-    """The law of a loss at or above a threshold, and the laws that the data also allows.
-
-    ``draws`` are the laws of a bootstrap. Otherwise ``pairs`` lie a small step to either side of
-    the estimates in each independent direction, and ``critical`` is an interval's half-width in
-    standard errors: NaN if there are none, infinite if the estimates are unbounded.
-    """
-
-    law: Any
-    threshold: float
-    level: float
-    largest: float = np.inf
-    draws: tuple[Any, ...] = ()
-    pairs: tuple[tuple[Any, Any], ...] = ()
-    critical: float = np.nan
-
-    @property
-    def label(self) -> str:
-        """How the intervals are computed."""
-        if self.draws:
-            return f"{100 * self.level:g}%, from {len(self.draws)} bootstrap draws"
-        return "none" if np.isnan(self.critical) else f"{100 * self.level:g}%, by the delta method"
-
-    def quantiles(self, chances: Array) -> Array:
-        """The amounts that are exceeded with these chances, then their lower and upper limits."""
-        amounts = self.law.isf(chances)
-        if self.draws:
-            return np.vstack([amounts, self._percentiles(lambda law: law.isf(chances))])
-        # An amount is less certain by as much as its chance of being exceeded is.
-        _, rarer, commoner = self.log_exceedances(amounts)
-        return np.vstack([amounts, self.law.isf(np.exp([commoner, rarer]))])
-
-    def log_exceedances(self, amounts: Array) -> Array:
-        """The log chance of exceeding each amount, then its lower and upper limits."""
-        centre = self.law.logsf(amounts)
-        if self.draws:
-            return np.vstack([centre, self._percentiles(lambda law: law.logsf(amounts))])
-        # The log of the cumulative hazard is close to linear in the coefficients, and any
-        # interval for it stays above the threshold.
-        with np.errstate(all="ignore"):
-            slopes = [
-                np.log(a.logsf(amounts) / b.logsf(amounts)) / (2 * _STEP) for a, b in self.pairs
-            ]
-            half = self.critical * (np.linalg.norm(slopes, axis=0) if slopes else 1.0)
-            limits = centre * np.exp(np.outer([1, -1], half))
-        return np.vstack([centre, np.where(centre == 0, 0.0, limits)])
-
-    def warn_if_beyond_data(self, points: pd.Series) -> None:
-        """Warn of the points, by return period, that exceed every fitted loss."""
-        beyond = points.index[points > self.largest]
-        if len(beyond):
-            warn(
-                TailWarning(
-                    f"From 1 in {beyond.min():g} years the points exceed the largest fitted loss "
-                    f"({money(self.largest)}), so they rest on the family's tail and not on data. "
-                    "Compare another family."
-                )
-            )
-
-    def _percentiles(self, statistic: Callable[[Any], Array]) -> Array:
-        values = [statistic(law) for law in self.draws]
-        with np.errstate(invalid="ignore"):
-            return np.quantile(values, [(1 - self.level) / 2, (1 + self.level) / 2], axis=0)
-
-
-def uncertain_law(
-    fit: Any,
-    target: TargetLike | None,
-    threshold: float | None,
-    mix: Mix,
-    level: float,
-    bootstrap: Bootstrap | None,
-) -> UncertainLaw:
-    """The target's law under any fit that has a ``distribution``."""
-    level = check_number("level", level, 0, 1)
-    if threshold is not None:
-        threshold = check_number("threshold", threshold, 0, closed=True)
-    if not isinstance(fit, DistributionalFit):
-        _require_distribution(fit)
-        if any(option is not None for option in (target, threshold, mix, bootstrap)):
-            raise InputError(
-                "This fit has one distribution, from its own threshold. Pass None as the target, "
-                "and leave out threshold, mix and bootstrap."
-            )
-        return _single_law(fit, level)
-    if threshold is None or (isinstance(fit, GAMLSSFit) and not threshold):
-        threshold = fit.lowest_threshold
-    fit.repeat_warnings()
-    law_of = fit.distribution_of({} if target is None else target, threshold, mix)
-    largest = np.inf if fit.data is None else fit.data["amount"].max()
-    known = UncertainLaw(law_of(fit), threshold, level, largest)
-    if bootstrap is not None:
-        if not isinstance(bootstrap, Bootstrap) or not np.array_equal(
-            bootstrap.fit.coefficients.values, fit.coefficients.values
-        ):
-            raise InputError("bootstrap must be the result of this fit's bootstrap().")
-        for doubt in bootstrap.warnings:
-            warn(doubt)
-        return replace(known, draws=tuple(map(law_of, bootstrap.fits)))
-    return _by_delta_method(known, fit.coefficients, lambda x: law_of(fit.with_params(x)))
-
-
-def _require_distribution(fit: Any) -> None:
-    if not hasattr(getattr(fit, "distribution", None), "isf"):
-        raise InputError(
-            f"Scenario points need a fit with a distribution, which {type(fit).__name__} is not. "
-            "Use a fitted GAMLSS or TruncatedRegression."
-        )
-
-
-def _single_law(fit: Any, level: float) -> UncertainLaw:
-    """The law of a fit without covariates."""
-    law = fit.distribution
-    known = UncertainLaw(law, float(law.support()[0]), level)
-    if not isinstance(fit, SeverityFit):
-        return _without_interval(known)
-    if np.isinf(law.mean()):
-        warn(TailWarning("The fitted mean is infinite, so the points grow very fast."))
-    return _by_delta_method(known, fit.unconstrained, lambda x: replace(fit, _eta=x).distribution)
-
-
-def _by_delta_method(
-    known: UncertainLaw, estimates: Coefficients, law_at: Callable[[Array], Any]
-) -> UncertainLaw:
-    if np.isinf(estimates.covariance).any():
-        return replace(known, critical=np.inf)
-    if np.isnan(estimates.covariance).any():
-        return _without_interval(known)
-    centre, steps = estimates.values, _STEP * estimates.root().T
-    pairs = tuple((law_at(centre + step), law_at(centre - step)) for step in steps)
-    return replace(known, pairs=pairs, critical=critical_value(estimates.df.min(), known.level))
-
-
-def _without_interval(known: UncertainLaw) -> UncertainLaw:
-    warn(
-        InferenceWarning(
-            "The points have no interval, because the fit has no covariance of its parameters. "
-            "For one, use a model that was fitted to the losses and converged."
-        )
-    )
-    return known
 
 
 Experts: TypeAlias = Mapping[Any, Any] | pd.Series | pd.DataFrame
@@ -186,7 +43,7 @@ _FEWEST_INTERNAL = 5
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class ScenarioPoints(Result):
-    """The single losses that a target exceeds once in given numbers of years.
+    """Return levels: the single losses that a target exceeds once in given numbers of years.
 
     Attributes
     ----------
@@ -206,7 +63,7 @@ class ScenarioPoints(Result):
     share_below: float
     threshold: float
     n_internal: int | None
-    _law: UncertainLaw
+    _severity: UncertainSeverity
     _internal: Distribution | None
 
     def challenge(self, experts: Experts) -> pd.DataFrame:
@@ -229,9 +86,9 @@ class ScenarioPoints(Result):
         """
         assessed = _assessed(experts)
         amounts, years = assessed.to_numpy(), assessed.index.get_level_values("years").to_numpy()
-        model, lower, upper = self._law.quantiles(self._chances(years))
+        model, lower, upper = self._severity.quantiles(self._tail_probabilities(years))
         with np.errstate(divide="ignore", over="ignore"):
-            periods = np.exp(-self._law.log_exceedances(amounts)) / self._rate
+            periods = np.exp(-self._severity.log_exceedances(amounts)) / self._rate
         periods[:, amounts < self.threshold] = np.nan
         verdicts = {
             "both are below the threshold": np.isnan(model) & (amounts < self.threshold),
@@ -254,7 +111,7 @@ class ScenarioPoints(Result):
             "Threshold": money(self.threshold),
             "Losses a year": f"{self.frequency:.4g}",
             "Of those, at or above the threshold": f"{self._rate:.4g}",
-            "Interval": self._law.label,
+            "Interval": self._severity.label,
         }
         if self.n_internal is not None:
             facts["Internal losses"] = self.n_internal
@@ -269,23 +126,29 @@ class ScenarioPoints(Result):
         return summarise("Scenario points", facts, tables, [note], self.warnings)
 
     def plot(self, experts: Experts | None = None) -> Figure:
-        """The loss against its return period, with experts' figures as in `challenge`."""
+        """The loss against its return period, with experts' figures.
+
+        Parameters
+        ----------
+        experts : mapping or pandas.DataFrame, optional
+            As in `challenge`.
+        """
         from opscale.estimation.plotting import BLUE, COLOURS, GREY, literal, money_axis, panels
 
         assessed = None if experts is None else _assessed(experts)
         asked = np.r_[self.table.index, [] if assessed is None else assessed.index.unique("years")]
         first = max(asked.min() / 1.5, 1.02 / self._rate)
         years = np.geomspace(first, 1.5 * max(asked.max(), 2 * first), 40)
-        loss, lower, upper = self._law.quantiles(self._chances(years))
+        loss, lower, upper = self._severity.quantiles(self._tail_probabilities(years))
         figure, (ax,) = panels(height=4.2)
         if np.isfinite(upper).all():
             ax.fill_between(
-                years, lower, upper, color=BLUE, alpha=0.15, lw=0, label=self._law.label
+                years, lower, upper, color=BLUE, alpha=0.15, lw=0, label=self._severity.label
             )
         ax.plot(years, loss, color=BLUE, label="Model")
         ax.plot(self.table["loss"], "o", color=BLUE, markersize=4)
         if self._internal is not None:
-            own = self._internal.isf(self._chances(years))
+            own = self._internal.isf(self._tail_probabilities(years))
             ax.plot(years, own, "--", color=GREY, label="Internal losses alone")
         if assessed is not None:
             names = assessed.index.get_level_values(0)
@@ -303,7 +166,7 @@ class ScenarioPoints(Result):
     def _rate(self) -> float:
         return self.frequency * (1 - self.share_below)
 
-    def _chances(self, years: Array) -> Array:
+    def _tail_probabilities(self, years: Array) -> Array:
         return _exceedance(years, self._rate)
 
 
@@ -332,6 +195,12 @@ def proportional_frequency(
     Returns
     -------
     float
+
+    Examples
+    --------
+    >>> import opscale as ops
+    >>> round(ops.scaling.proportional_frequency(2e12, share=0.4), 2)
+    6.58
     """
     check_number("share", share, 0, 1, closed=True)
     size = check_number("assets", assets, 0) / check_number("per", per, 0)
@@ -339,7 +208,7 @@ def proportional_frequency(
 
 
 def scenario_points(
-    fit: Any,
+    fit: DistributionalFit | SeverityFit | SpliceFit | TailFit,
     target: TargetLike | None,
     frequency: float,
     *,
@@ -351,7 +220,7 @@ def scenario_points(
     level: float = 0.9,
     bootstrap: Bootstrap | None = None,
 ) -> ScenarioPoints:
-    """The single loss that a target exceeds once in each number of years.
+    """Return levels: the single loss that a target exceeds once in each number of years.
 
     The 1-in-c-year loss is exceeded by a share ``1 / (c * frequency * (1 - share_below))`` of the
     losses at or above the threshold. The 1-in-1000 point is also the single-loss approximation
@@ -370,7 +239,8 @@ def scenario_points(
     share_below : float, default 0
         The share of the losses in ``frequency`` that fall below the threshold.
     threshold : float, optional
-        By default, the lowest threshold of the fitted losses.
+        The amount from which ``frequency`` counts. By default that of a frequency from
+        `FrequencyScaling`, or else the highest threshold of the fitted losses.
     mix : pandas.DataFrame or mapping, optional
         As in ``distribution``.
     internal : pandas.DataFrame, optional
@@ -385,45 +255,65 @@ def scenario_points(
     -------
     ScenarioPoints
         With ``table``, ``challenge()`` and ``plot()``.
+
+    References
+    ----------
+    Gericke, M. and Raubenheimer, H. (2020).
+
+    Examples
+    --------
+    >>> import opscale as ops
+    >>> market = ops.simulate_market(0, n_losses=500)
+    >>> fit = ops.GAMLSS("log(assets)").fit(market.external)
+    >>> points = ops.scaling.scenario_points(fit, market.target, 2, years=(10, 100))
+    >>> points.table["adjusted"].round(3).tolist()
+    [0.95, 0.995]
     """
     periods = pd.Index(_periods(np.ravel(years).tolist()), name="years").unique()
-    frequency = check_number("frequency", frequency, 0)
+    given, frequency = frequency, check_number("frequency", frequency, 0)
     if check_number("share_below", share_below, 0, 1, closed=True) == 1:
         raise InputError("share_below must be below 1, or no loss reaches the threshold.")
     with collect() as caught:
-        law = uncertain_law(fit, target, threshold, mix, level, bootstrap)
-        if share_below and not law.threshold:
+        if threshold is not None:
+            threshold = check_number("threshold", threshold, 0, closed=True)
+        if isinstance(fit, DistributionalFit):
+            threshold = threshold_of(given, threshold, fit)
+        severity = uncertain_severity(fit, target, threshold, mix, level, bootstrap)
+        threshold_of(given, severity.threshold, None)
+        if share_below and not severity.threshold:
             raise InputError("No loss is below a threshold of 0. Give threshold= with share_below.")
-        own, count = (None, None) if internal is None else _internal_gamma(internal, target, law)
+        own, count = (
+            (None, None) if internal is None else _internal_gamma(internal, target, severity)
+        )
         points = ScenarioPoints(
             table=pd.DataFrame(index=periods),
             frequency=frequency,
             share_below=float(share_below),
-            threshold=law.threshold,
+            threshold=severity.threshold,
             n_internal=count,
-            _law=law,
+            _severity=severity,
             _internal=own,
         )
         rate = frequency * (1 - share_below)
-        table, chances = points.table, _exceedance(periods, rate)
+        table, tail = points.table, _exceedance(periods, rate)
         overall = 1 - 1 / (periods.to_numpy(float) * frequency)
         table["probability"], table["adjusted"] = (
             np.where(overall < 0, np.nan, overall),
-            1 - chances,
+            1 - tail,
         )
-        table["loss"], table["lower"], table["upper"] = law.quantiles(chances)
+        table["loss"], table["lower"], table["upper"] = severity.quantiles(tail)
         if internal is not None:
-            table["internal"] = np.nan if own is None else own.isf(chances)
-        if np.isnan(chances).any():
-            missing = ", ".join(f"1 in {c:g}" for c in periods[np.isnan(chances)])
+            table["internal"] = np.nan if own is None else own.isf(tail)
+        if np.isnan(tail).any():
+            missing = ", ".join(f"1 in {c:g}" for c in periods[np.isnan(tail)])
             warn(
                 IdentificationWarning(
-                    f"There is no value for {missing} years: a loss of {money(law.threshold)} or "
+                    f"There is no value for {missing} years: a loss of {money(severity.threshold)} or "
                     f"more comes only once in {1 / rate:.3g} years, so such a point lies "
                     "below the threshold. Use data with a lower threshold for it."
                 )
             )
-        law.warn_if_beyond_data(table["loss"])
+        severity.warn_if_beyond_data(table["loss"])
     return replace(points, warnings=tuple(caught))
 
 
@@ -450,10 +340,10 @@ def _assessed(experts: Experts) -> pd.Series:
 
 
 def _internal_gamma(
-    internal: pd.DataFrame, target: TargetLike | None, law: UncertainLaw
+    internal: pd.DataFrame, target: TargetLike | None, severity: UncertainSeverity
 ) -> tuple[Distribution | None, int]:
     """The gamma of the internal losses' log excesses in the target's cell, and their number."""
-    table, threshold = check_losses(internal), law.threshold
+    table, threshold = check_losses(internal), severity.threshold
     if not threshold:
         raise InputError("The internal losses' gamma needs a positive threshold. Give threshold=.")
     for name, values in ({} if target is None else target).items():
@@ -488,7 +378,7 @@ def _internal_gamma(
         return None, len(own)
     with collect(quiet=True) as caught:
         fit = GAMLSS("1").fit(own)
-    for doubt in caught:
-        warn(type(doubt)(f"For the internal losses alone: {doubt}"))
+    for warning in caught:
+        warn(type(warning)(f"For the internal losses alone: {warning}"))
     with collect(quiet=True):
         return fit.distribution({}), len(own)

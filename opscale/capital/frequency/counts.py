@@ -12,6 +12,7 @@ from scipy import special
 from opscale._typing import Array
 from opscale.data.checks import check_number
 from opscale.errors import InputError
+from opscale.scaling.frequency.annual_rate import Basis
 
 if TYPE_CHECKING:
     from scipy.stats.distributions import rv_frozen
@@ -100,7 +101,8 @@ def as_count(frequency: Any) -> Count:
             raise InputError(
                 "The frequency must be a number or a count distribution, and come first."
             )
-        return Count(check_number("The frequency", frequency, 0, closed=True))
+        mean, basis = check_number("The frequency", frequency, 0, closed=True), Basis.of(frequency)
+        return Count(mean, basis.dispersion, zero=basis.zero) if basis else Count(mean)
     try:
         with np.errstate(all="ignore"):
             mean, variance = float(frequency.mean()), float(frequency.var())

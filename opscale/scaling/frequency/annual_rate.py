@@ -28,7 +28,7 @@ class Basis:
     reporting curve would add have not been added.
     """
 
-    threshold: float
+    threshold: float | None
     dispersion: float
     zero: float
     recorded: bool
@@ -62,6 +62,8 @@ def threshold_of(frequency: object, threshold: float | None, fit: Any) -> float 
                     "frequency(target, severity=fit)."
                 )
             )
+    if basis.threshold is None:  # the counts were given, without their threshold
+        return threshold
     if threshold is not None and not np.isclose(threshold, basis.threshold, rtol=1e-9, atol=0):
         warn(
             DataWarning(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from opscale.errors import ModelWarning, listing, warn
 
 _BANDWIDTHS = (0.12, 0.25, 0.5, 1.0, 2.0)  # in standard deviations of the banks' positions
 _PRIOR_LOSSES = (0.5, 5.0, 50.0)  # the weight of the whole market's mix, in losses
+_NOT_OF_A_LOSS = ("bank", "year", "quarter", "regime")
 _MOST_UNITS = 300
 _MOST_LOSSES = 30.0  # a bank's losses are alike, so its effective number levels off
 
@@ -91,15 +92,19 @@ def log_size_offsets(fit: Any, target: Any) -> Array:
     return np.log(fit.data[names].to_numpy(float)) - np.array(own)
 
 
+def open_categories(fit: Any, target: Any) -> list[str]:
+    """A scaling fit's categories that describe a loss, and that the target does not fix."""
+    return [name for name in fit.categories if name not in target and name not in _NOT_OF_A_LOSS]
+
+
 def warn_of_market_mix(
-    fit: Any, target: Mapping[str, Any] | Any, threshold: float, fixed: Sequence[str], remedy: str
+    fit: Any, target: Any, threshold: float, fixed: Sequence[str], remedy: str
 ) -> None:
     """Warn if a distribution has the market's mix of categories, and the target's peers do not."""
-    columns = [name for name in fit.categories if name not in target and name not in fixed]
+    columns = [name for name in open_categories(fit, target) if name not in fixed]
     if fit.data is None or not columns:
         return
     weights = fit.default_mix(target, threshold)[1]
-    columns = [name for name in columns if name not in ("bank", "year", "quarter", "regime")]
     local = at_size(fit.data, weights, columns, log_size_offsets(fit, target))
     change = pd.Series((local - weights) / weights.sum())
     moved = [

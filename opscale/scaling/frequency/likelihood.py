@@ -1,4 +1,4 @@
-"""Statsmodels' count likelihoods, climbed by the shared optimiser."""
+"""Statsmodels' count likelihoods, maximised by the shared optimiser."""
 
 from __future__ import annotations
 

@@ -1,17 +1,17 @@
-"""A fitted count regression, and the target's annual frequency."""
+"""Count regressions on the bank table, and the target's annual frequency."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from opscale._typing import Array
-from opscale.data.banks import check_banks, match_rows
+from opscale.data.banks import with_covariates
 from opscale.data.basel import CATEGORIES
 from opscale.data.checks import (
     check_number,
@@ -24,7 +24,6 @@ from opscale.data.losses import check_losses, thresholds_of, weights_of
 from opscale.errors import (
     ConvergenceWarning,
     DataWarning,
-    ExtrapolationWarning,
     InputError,
     check_choice,
     collect,
@@ -39,7 +38,11 @@ from opscale.estimation.results import Coefficients, Estimate, RegressionFit, re
 from opscale.estimation.summary import money
 from opscale.scaling.digest import Digest, Histogram, coarse_design, coarse_ranges
 from opscale.scaling.distributional import DistributionalFit
+from opscale.scaling.frequency.annual_rate import Basis
+from opscale.scaling.frequency.cell_mix import at_size, log_size_offsets, open_categories
 from opscale.scaling.frequency.likelihood import DISPERSED, FAMILIES, INFLATED, TRUNCATED, regress
+from opscale.scaling.frequency.panel import count_losses, warn_of_empty_banks
+from opscale.scaling.frequency.thinning import per_recorded_loss
 from opscale.scaling.target import Target, TargetLike, ranges_of, read_target
 
 if TYPE_CHECKING:
@@ -118,13 +121,15 @@ class FrequencyScalingFit(RegressionFit):
         by : str or sequence of str, optional
             Columns of the losses that make the cells, such as ``"business_line"``.
         severity : TruncatedRegression or GAMLSS fit, optional
-            It moves the frequency to another threshold, adds the losses that its reporting
-            curve says were missed, and gives the target's own mix of cells. Without it, the
-            cells have the shares that they have among the counted losses.
+            It moves the frequency to another threshold, and adds the losses that its reporting
+            curve says were missed.
 
         Returns
         -------
         float, or pandas.Series by cell
+            The cells have the shares that they have at banks of the target's size. The result's
+            ``attrs`` hold its threshold and the fitted dispersion, which `calculate`, `compound`
+            and `scenario_points` read.
         """
         wanted = self.threshold if threshold is None else threshold
         check_number("threshold", wanted, 0, closed=True)
@@ -158,13 +163,19 @@ class FrequencyScalingFit(RegressionFit):
             shares = (
                 weights_of(cells) / len(cells) if grouped else np.full(len(cells), 1 / len(cells))
             )
-        rates = pd.Series(self.estimate(target).value * shares, cells.index, name="frequency")
-        if not columns:
-            return float(rates.sum())
+        total = self.estimate(target).value
         require_columns(cells, columns, "the losses", "by= names columns of the loss table.")
         for name in columns:
             refuse_rows(cells, cells[name].isna(), f"Column {name!r} is empty", "Fill it in.")
-        return rates.groupby([cells[name] for name in columns], observed=True).sum()
+        if columns and (self._digest is not None if severity is None else severity.data is None):
+            _warn_of_market_shares("A fit without its data cannot relate the cells to size")
+        elif severity is None and columns:
+            shares = at_size(cells, shares, columns, self._offsets(cells, target))
+        rates = pd.Series(total * shares, cells.index, name="frequency")
+        basis = self._basis(target, wanted, recorded=severity is None)
+        if not columns:
+            return basis.attach(float(rates.sum()))
+        return basis.attach(rates.groupby([cells[name] for name in columns], observed=True).sum())
 
     def plot(self) -> Figure:
         """How often each count occurs against the fit, and mean counts against fitted means."""
@@ -229,7 +240,7 @@ class FrequencyScalingFit(RegressionFit):
         return where.applied_to(rows), rows["weight"].to_numpy()
 
     def _parts(self, matrices: dict[str, Array]) -> tuple[Array, Any]:
-        """The count's mean, and the chance of a structural zero."""
+        """The count's mean, and the probability of a structural zero."""
         params = self.params
         zero = special.expit(matrices["zero"] @ params["zero"]) if "zero" in matrices else 0.0
         return np.exp(matrices["count"] @ params["count"]), zero
@@ -242,13 +253,13 @@ class FrequencyScalingFit(RegressionFit):
         from scipy import stats
 
         mean, zero = self._parts(matrices)
-        law = stats.poisson(mean)
+        count = stats.poisson(mean)
         if self._coefficients.names[-1][0] == "dispersion":
             theta = np.exp(self._coefficients.values[-1])
-            law = stats.nbinom(theta, theta / (theta + mean))
+            count = stats.nbinom(theta, theta / (theta + mean))
         if truncated and self.model.family in TRUNCATED:
-            return (value > 0) * law.pmf(value) / law.sf(0)
-        return (1 - zero) * law.pmf(value) + zero * (value == 0)
+            return (value > 0) * count.pmf(value) / count.sf(0)
+        return (1 - zero) * count.pmf(value) + zero * (value == 0)
 
     def _thinned(
         self, severity: DistributionalFit, target: TargetLike, wanted: float, columns: list[str]
@@ -256,20 +267,48 @@ class FrequencyScalingFit(RegressionFit):
         """Rows at the target, with their losses above ``wanted`` for each loss recorded."""
         own = _only(target, severity.covariates, self._columns())
         cells, shares = severity.default_mix(own, self.threshold, columns)
-        matrices, counted = severity.design_matrices(cells), np.full(len(cells), self.threshold)
-        above = severity.log_recorded(matrices, counted)
-        seen = shares @ np.exp(severity.log_reported(matrices, counted) - above)
-        moved = severity.log_recorded(matrices, np.full(len(cells), wanted)) - above
-        ratios = shares * np.exp(moved) / seen
-        if ratios.sum() > 10:
-            warn(
-                ExtrapolationWarning(
-                    f"The frequency from {money(wanted)} is {ratios.sum():,.0f} times the recorded "
-                    "one, so it rests on the severity's family where there is no data. Prefer a "
-                    f"threshold near {money(self.threshold)}."
-                )
-            )
-        return cells, ratios
+        data = severity.data
+        if data is None or len(cells) != len(data) or not cells.index.equals(data.index):
+            return cells, per_recorded_loss(severity, cells, shares, self.threshold, wanted)
+        offsets = log_size_offsets(severity, own)
+        offsets = offsets if offsets.size else self._offsets(data, target)
+        # The total must not depend on how it is split, so it always has the same columns' mix.
+        modelled = open_categories(severity, own)
+        shares = at_size(data, shares, modelled, offsets)
+        ratios = per_recorded_loss(severity, cells, shares, self.threshold, wanted)
+        others = [name for name in columns if name not in modelled and name in data]
+        return cells, at_size(data, ratios, others, offsets)
+
+    def _offsets(self, losses: pd.DataFrame, target: TargetLike) -> Array:
+        """The numeric covariates of each loss's bank less the target's, in logs if logged."""
+        design = self._designs["count"]
+        names = [c for c in design.columns if c in target and c not in (*design.categories, "year")]
+        try:
+            with collect(quiet=True):
+                values = with_covariates(losses, self._periods, names)[names].to_numpy(float)
+        except InputError:
+            _warn_of_market_shares(f"The severity's losses have no {listing(names)}")
+            return np.zeros((len(losses), 0))
+        own = np.array([np.mean(np.asarray(target[name], dtype=float)) for name in names])
+        logged = np.array([name in design.parsed.logged for name in names], dtype=bool)
+        logged &= (values > 0).all(axis=0) & (own > 0)
+        offsets = values - own
+        offsets[:, logged] = np.log(values[:, logged] / own[logged])
+        return offsets
+
+    def _basis(self, target: TargetLike, threshold: float, *, recorded: bool) -> Basis:
+        """What the target's annual count refers to, and how it varies about its mean."""
+        dispersion = zero = 0.0
+        if self.model.family in DISPERSED:
+            dispersion = float(np.exp(-self._coefficients.values[-1]))
+        if self.model.family in INFLATED:
+            rows, weights = self._rows(self._target(target))
+            mean, zeros = self._parts({n: d.matrix(rows) for n, d in self._designs.items()})
+            zero = float(np.average(zeros, weights=mean if weights is None else mean * weights))
+        if "quarter" in self._periods:  # four independent quarters, matched by their variance
+            dispersion, zero = ((1 + dispersion) / (1 - zero) - 1) / 4, 0.0
+        known = self._losses is not None or threshold or self.model.threshold is not None
+        return Basis(float(threshold) if known else None, dispersion, zero, recorded)
 
     @property
     def title(self) -> str:
@@ -288,6 +327,15 @@ class FrequencyScalingFit(RegressionFit):
         return facts | super()._facts()
 
 
+def _warn_of_market_shares(reason: str) -> None:
+    warn(
+        DataWarning(
+            f"{reason}, so the cells have the whole market's shares, which are mostly those of the "
+            "large banks. Check that the target has those business lines."
+        )
+    )
+
+
 def _only(target: TargetLike, used: list[str], elsewhere: list[str]) -> TargetLike:
     """The target without the covariates that only the other model uses."""
     names = list(target.columns if isinstance(target, pd.DataFrame) else target.keys())
@@ -297,7 +345,7 @@ def _only(target: TargetLike, used: list[str], elsewhere: list[str]) -> TargetLi
 
 @dataclass(frozen=True)
 class FrequencyScaling(Model):
-    """A count regression of each bank's recorded losses in a period, with a log link.
+    """Poisson or negative binomial regression of each bank's recorded losses in a period.
 
     Parameters
     ----------
@@ -314,10 +362,32 @@ class FrequencyScaling(Model):
         A column that already holds the counts. `fit` then takes the bank table alone.
     cov, reference
         As in `TruncatedRegression`.
+
+    Notes
+    -----
+    The count of bank ``b`` in period ``t`` has the mean ``mu = exp(x_bt' beta)``, and the variance
+    ``mu`` or ``mu + mu**2 / theta``. A zero-inflated family replaces it by 0 with probability
+    ``expit(z_bt' gamma)``, and a zero-truncated one conditions on at least one loss.
+
+    References
+    ----------
+    Cameron, A. C. and Trivedi, P. K. (2013). Regression Analysis of Count Data, 2nd edition.
+    Cambridge University Press.
+
+    Dahen, H. and Dionne, G. (2010). Scaling models for the severity and frequency of external
+    operational loss data. Journal of Banking and Finance 34(7).
+
+    Examples
+    --------
+    >>> import opscale as ops
+    >>> market = ops.simulate_market(0, n_losses=500)
+    >>> counts = ops.FrequencyScaling("log(assets)").fit(market.external, market.banks)
+    >>> counts.frequency({"assets": 1e10}) < counts.frequency({"assets": 1e11})
+    True
     """
 
     formula: str
-    family: str = "poisson"
+    family: Literal["poisson", "negbin", "zip", "zinb", "zt_poisson", "zt_negbin"] = "poisson"
     _: KW_ONLY
     zeros: str | None = None
     threshold: float | None = None
@@ -356,7 +426,7 @@ class FrequencyScaling(Model):
                 counted, threshold = None, self.threshold or 0.0
             else:
                 counted, threshold = self._counted(check_losses(losses))
-                table, counts = _count(counted, banks, threshold)
+                table, counts = count_losses(counted, banks, threshold)
                 counted = counted[counted["amount"] >= threshold]
             fit = self._fit(table, counts, counted, threshold)
         return replace(fit, warnings=tuple(caught))
@@ -423,6 +493,9 @@ class FrequencyScaling(Model):
                     "standard errors. Use a simpler family or formula."
                 )
             )
+        elif "bank" in table and self.family not in (*TRUNCATED, *INFLATED):
+            means = np.exp(built["count"][1] @ found.values[: built["count"][1].shape[1]])
+            warn_of_empty_banks(table, counts, means, self.family, found.values[-1])
         terms = {name: design.terms for name, design in designs.items()}
         terms |= {"dispersion": ("log_theta",)} if self.family in DISPERSED else {}
         return FrequencyScalingFit(
@@ -439,26 +512,3 @@ class FrequencyScaling(Model):
             _empty=empty,
             _losses=losses,
         )
-
-
-def _count(
-    losses: pd.DataFrame, banks: pd.DataFrame | None, threshold: float
-) -> tuple[pd.DataFrame, Array]:
-    if banks is None:
-        raise InputError(
-            "Counting losses needs the bank table, with the periods that had none: "
-            "fit(losses, banks), or --banks."
-        )
-    banks = check_banks(banks)
-    rows = match_rows(losses, banks)
-    years = banks["year"].to_numpy(int)
-    outside = (years < years[rows].min()) | (years > years[rows].max())
-    if outside.any():
-        warn(
-            DataWarning(
-                f"The bank table has years before the first loss or after the last: "
-                f"{listing(np.unique(years[outside]))}. They count as years without a loss. "
-                "Remove them if the database does not cover them."
-            )
-        )
-    return banks, np.bincount(rows, losses["amount"] >= threshold, len(banks))
