@@ -184,7 +184,7 @@ def compare_sources(
         external = without_own_losses(external, names_in(internal))
         scaling = _Scaling(internal, external, fit, last_period(target), banks)
         tables = {"scaled": scaling.scale(fit, internal), "unscaled": external, "internal": None}
-        results, plans, notes = _calculated(scaling, tables, settings)
+        results, plans, notes = _calculated(scaling, tables, settings, caught)
         values = np.empty((0, len(results)))
         if replicates:
             task = _Replicate.of(scaling, results, plans)
@@ -247,7 +247,10 @@ class _Scaling:
 
 
 def _calculated(
-    scaling: _Scaling, tables: Mapping[str, pd.DataFrame | None], options: Options
+    scaling: _Scaling,
+    tables: Mapping[str, pd.DataFrame | None],
+    options: Options,
+    earlier: list[OpscaleWarning],
 ) -> tuple[dict[str, Capital], dict[str, Plan], dict[str, str]]:
     """The capital and plan of each source, or the reason why there is none."""
     internal, both = scaling.internal, [scaling.internal, scaling.external]
@@ -272,8 +275,8 @@ def _calculated(
                 raise
             notes[name] = str(error)
             warn(_labelled(name, DataWarning(f"There is no figure. {error}")))
-    # A warning that differs from an earlier source's only in its figures is not repeated.
-    seen: set[str] = set()
+    # A warning that differs from an earlier one only in its figures is not repeated.
+    seen = set(map(_wording, earlier))
     for name, result in results.items():
         for warning in (w for w in result.warnings if _wording(w) not in seen):
             shared = all(str(warning) in map(str, other.warnings) for other in results.values())

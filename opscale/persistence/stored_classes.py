@@ -21,9 +21,10 @@ from opscale.scaling.power_law.model import PowerLaw, PowerLawFit
 from opscale.scaling.power_law.winsorize import Limit
 from opscale.scaling.quantile.model import QuantileScaling, QuantileScalingFit
 from opscale.scaling.rare_levels import MergedLevels
-from opscale.scaling.return_levels import ScenarioPoints, UncertainLaw
+from opscale.scaling.return_levels import ScenarioPoints
 from opscale.scaling.truncated.model import Rival, TruncatedRegression, TruncatedRegressionFit
 from opscale.scaling.truncated.profile import Profile
+from opscale.scaling.uncertain_severity import UncertainSeverity
 from opscale.selection.heckman.model import Heckman, HeckmanFit
 from opscale.selection.reporting.likelihood import Excesses
 from opscale.selection.reporting.model import ReportingBias, ReportingBiasFit
@@ -69,7 +70,7 @@ CLASSES: dict[str, type] = {
     "scaling.ScenarioPoints": ScenarioPoints,
     "scaling.Sensitivity": Sensitivity,
     "scaling.Stepwise": Stepwise,
-    "scaling.UncertainLaw": UncertainLaw,
+    "scaling.UncertainLaw": UncertainSeverity,
     **_method("scaling.GAMLSS", GAMLSS, GAMLSSFit),
     **_method("scaling.LocationScale", LocationScale, LocationScaleFit),
     **_method("scaling.PowerLaw", PowerLaw, PowerLawFit),

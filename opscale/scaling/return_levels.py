@@ -63,7 +63,7 @@ class ScenarioPoints(Result):
     share_below: float
     threshold: float
     n_internal: int | None
-    _severity: UncertainSeverity
+    _law: UncertainSeverity
     _internal: Distribution | None
 
     def challenge(self, experts: Experts) -> pd.DataFrame:
@@ -86,9 +86,9 @@ class ScenarioPoints(Result):
         """
         assessed = _assessed(experts)
         amounts, years = assessed.to_numpy(), assessed.index.get_level_values("years").to_numpy()
-        model, lower, upper = self._severity.quantiles(self._tail_probabilities(years))
+        model, lower, upper = self._law.quantiles(self._tail_probabilities(years))
         with np.errstate(divide="ignore", over="ignore"):
-            periods = np.exp(-self._severity.log_exceedances(amounts)) / self._rate
+            periods = np.exp(-self._law.log_exceedances(amounts)) / self._rate
         periods[:, amounts < self.threshold] = np.nan
         verdicts = {
             "both are below the threshold": np.isnan(model) & (amounts < self.threshold),
@@ -111,7 +111,7 @@ class ScenarioPoints(Result):
             "Threshold": money(self.threshold),
             "Losses a year": f"{self.frequency:.4g}",
             "Of those, at or above the threshold": f"{self._rate:.4g}",
-            "Interval": self._severity.label,
+            "Interval": self._law.label,
         }
         if self.n_internal is not None:
             facts["Internal losses"] = self.n_internal
@@ -139,11 +139,11 @@ class ScenarioPoints(Result):
         asked = np.r_[self.table.index, [] if assessed is None else assessed.index.unique("years")]
         first = max(asked.min() / 1.5, 1.02 / self._rate)
         years = np.geomspace(first, 1.5 * max(asked.max(), 2 * first), 40)
-        loss, lower, upper = self._severity.quantiles(self._tail_probabilities(years))
+        loss, lower, upper = self._law.quantiles(self._tail_probabilities(years))
         figure, (ax,) = panels(height=4.2)
         if np.isfinite(upper).all():
             ax.fill_between(
-                years, lower, upper, color=BLUE, alpha=0.15, lw=0, label=self._severity.label
+                years, lower, upper, color=BLUE, alpha=0.15, lw=0, label=self._law.label
             )
         ax.plot(years, loss, color=BLUE, label="Model")
         ax.plot(self.table["loss"], "o", color=BLUE, markersize=4)
@@ -258,7 +258,8 @@ def scenario_points(
 
     References
     ----------
-    Gericke, M. and Raubenheimer, H. (2020).
+    Gericke, M. and Raubenheimer, H. (2020). Using SAS OpRisk Global Data to Improve
+    Decision-Making at a Bank. SAS Global Forum, paper 5069-2020.
 
     Examples
     --------
@@ -291,7 +292,7 @@ def scenario_points(
             share_below=float(share_below),
             threshold=severity.threshold,
             n_internal=count,
-            _severity=severity,
+            _law=severity,
             _internal=own,
         )
         rate = frequency * (1 - share_below)
@@ -308,8 +309,8 @@ def scenario_points(
             missing = ", ".join(f"1 in {c:g}" for c in periods[np.isnan(tail)])
             warn(
                 IdentificationWarning(
-                    f"There is no value for {missing} years: a loss of {money(severity.threshold)} or "
-                    f"more comes only once in {1 / rate:.3g} years, so such a point lies "
+                    f"There is no value for {missing} years: a loss of {money(points.threshold)} "
+                    f"or more comes only once in {1 / rate:.3g} years, so such a point lies "
                     "below the threshold. Use data with a lower threshold for it."
                 )
             )

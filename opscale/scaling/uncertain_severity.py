@@ -35,12 +35,12 @@ _STEP = 1e-3  # in standard errors
 class UncertainSeverity:
     """The distribution of a loss at or above a threshold, with its estimation error.
 
-    ``draws`` are a bootstrap's distributions. Otherwise ``pairs`` lie a small step to either side of
+    ``draws`` are those of a bootstrap. Otherwise ``pairs`` lie a small step to either side of
     the estimates in each independent direction, and ``critical`` is an interval's half-width in
     standard errors: NaN if there are none, infinite if the estimates are unbounded.
     """
 
-    distribution: Any
+    law: Any  # saved files know the distribution by this name
     threshold: float
     level: float
     largest: float = np.inf
@@ -56,19 +56,19 @@ class UncertainSeverity:
         return "none" if np.isnan(self.critical) else f"{100 * self.level:g}%, by the delta method"
 
     def quantiles(self, tail: Array) -> Array:
-        """The amounts that are exceeded with these probabilities, then their lower and upper limits."""
-        amounts = self.distribution.isf(tail)
+        """The amounts with these exceedance probabilities, then their lower and upper limits."""
+        amounts = self.law.isf(tail)
         if self.draws:
             return np.vstack(
                 [amounts, self._percentiles(lambda distribution: distribution.isf(tail))]
             )
         # The interval of a quantile inverts that of its exceedance probability.
         _, rarer, commoner = self.log_exceedances(amounts)
-        return np.vstack([amounts, self.distribution.isf(np.exp([commoner, rarer]))])
+        return np.vstack([amounts, self.law.isf(np.exp([commoner, rarer]))])
 
     def log_exceedances(self, amounts: Array) -> Array:
         """Each amount's log exceedance probability, then its lower and upper limits."""
-        centre = self.distribution.logsf(amounts)
+        centre = self.law.logsf(amounts)
         if self.draws:
             return np.vstack(
                 [centre, self._percentiles(lambda distribution: distribution.logsf(amounts))]
