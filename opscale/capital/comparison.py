@@ -128,7 +128,7 @@ def compare_sources(
     confidence: float = 0.9,
     seed: Seed = 0,
     workers: int | None = None,
-    **options: Any,
+    **options: object,
 ) -> SourceComparison:
     """Capital from internal losses alone, with unscaled external ones, and with scaled ones.
 

@@ -142,7 +142,8 @@ def polish(
     y = np.where(inside, y, np.where(logq >= 0, -np.inf, -logq))
     if unsettled.any():
         rest = [part[unsettled] for part in wide]
-        y[unsettled] = invert(logsf, logq[unsettled], rest[0], *rest)
+        start = rest[0] if rest else np.broadcast_to(guess, y.shape)[unsettled]
+        y[unsettled] = invert(logsf, logq[unsettled], start, *rest)
     return y
 
 
