@@ -14,6 +14,7 @@ from opscale.capital.cells import Cells, columns_of, counting_threshold, keys_of
 from opscale.data.banks import bank_names, period_of
 from opscale.data.checks import check_number, refuse_rows
 from opscale.data.losses import check_losses
+from opscale.data.quality import stray_date_warning, stray_dates, warn_of
 from opscale.errors import DataWarning, InputError, check_choice, listing, warn
 
 WindowLike: TypeAlias = tuple[int | str | datetime.date, int | str | datetime.date]
@@ -49,7 +50,8 @@ class Window:
                 "The internal losses have no dates, so a frequency needs the period that they "
                 "cover. Give window=(2015, 2024) with your own years (--window 2015-2024)."
             )
-        years = period_of(table, "year")
+        warn_of(stray_date_warning(table))
+        years = period_of(table, "year")[~stray_dates(table)]
         window = cls.of((years.min(), years.max()))
         warn(
             DataWarning(

@@ -38,6 +38,7 @@ from opscale.capital.plan import Plan
 from opscale.data.basel import CATEGORIES
 from opscale.data.checks import check_count, check_number
 from opscale.data.losses import check_losses, thresholds_of
+from opscale.data.quality import review_pair
 from opscale.errors import DataWarning, InputError, check_choice, collect, listing, warn
 from opscale.estimation.summary import money
 from opscale.scaling.base import ScalingFit
@@ -90,6 +91,7 @@ def make_plan(internal: pd.DataFrame | None, scaled: pd.DataFrame | None, option
     dependence, frequency, severity = _checked(options), options.frequency, options.severity
     internal, scaled = (None if t is None else check_losses(t) for t in (internal, scaled))
     by, tables = options.by, [internal, scaled]
+    review_pair(scaled, internal)
     if internal is None and scaled is None and isinstance(frequency, str) and options.scenarios:
         # The scenarios are the whole model, and bring their own frequencies.
         by, frequency = choose_columns(by, tables, options.scenarios, severity), {}

@@ -135,7 +135,8 @@ def unchecked_losses(
     least = None if threshold is None else check_number("threshold", threshold, 0, closed=True)
     if threshold_currency is not None and (least is None or given.rates is None):
         raise InputError("threshold_currency= (--threshold-currency) needs a threshold and rates.")
-    rates, netted, identifiers = _rates(given), [], [*ledger.events, *shared.events]
+    rates, identifiers = _rates(given), [*ledger.events, *shared.events]
+    netted: list[str] = []
     mappings = category_mappings(categories)
     wanted = _vocabulary(given, LEDGER_NAMES if identifiers else LOSS_NAMES, (("amount",),))
 

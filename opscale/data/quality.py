@@ -27,6 +27,8 @@ from opscale.errors import DataWarning, listing, warn
 
 # Heaping must be significant at this level, as well as large enough to matter.
 _ALPHA = 1e-4
+# Parts of a table with this attribute are refitted without repeating its warnings.
+REVIEWED = "reviewed"
 _PARENT = re.compile(
     r"(ultimate|current)?(parent|holding|bankinggroup)(bank|firm|company|organi[sz]ation)?(name|id)?"
 )
@@ -101,10 +103,27 @@ def warn_of(messages: Iterable[str]) -> None:
         warn(DataWarning(message))
 
 
+def review_losses(table: pd.DataFrame) -> None:
+    """Warn of what would bias any figure from a loss table: its threshold and its dates."""
+    if REVIEWED not in table.attrs:
+        warn_of(unstated_threshold(table) + drifting_minima(table) + stray_date_warning(table))
+
+
+def review_pair(scaled: pd.DataFrame | None, internal: pd.DataFrame | None) -> None:
+    """`review_losses` for external and internal losses, which should also share categories."""
+    for table in (scaled, internal):
+        if table is not None:
+            review_losses(table)
+    if scaled is not None and internal is not None:
+        warn_of(no_common_category(scaled, internal))
+
+
 def review_covariates(
     losses: pd.DataFrame, banks: pd.DataFrame | None, columns: Collection[str], sizes: list[str]
 ) -> None:
     """Warn of what would bias a regression on ``columns``, of which ``sizes`` are in logs."""
+    if REVIEWED in losses.attrs:
+        return
     warn_of(parent_beside_firm(losses))
     if "original_amount" not in losses:
         warn_of(size_jumps(losses, sizes) + unconverted_sizes(losses, sizes))
@@ -241,19 +260,21 @@ def no_bank_column(table: pd.DataFrame) -> list[str]:
     ]
 
 
-def no_common_category(external: pd.DataFrame, internal: pd.DataFrame, column: str) -> str | None:
-    """What to say if two loss tables have a column of categories, but no value of it in common."""
-    if column not in external or column not in internal:
-        return None
-    theirs, ours = (sorted(map(str, t[column].dropna().unique())) for t in (external, internal))
-    if not theirs or not ours or set(theirs) & set(ours):
-        return None
-    return (
-        f"The two files have no {column!r} in common: {source_of(external, 'the external one')} "
-        f"has {listing(theirs, 4)}, and {source_of(internal, 'the internal one')} has "
-        f"{listing(ours, 4)}. Map one file's categories to the other's with categories= "
-        "(--categories)."
-    )
+def no_common_category(
+    external: pd.DataFrame, internal: pd.DataFrame, columns: Iterable[str] = CATEGORIES
+) -> list[str]:
+    """A warning for each column of categories of which two loss tables share no value."""
+    found = []
+    for name in (name for name in columns if name in external and name in internal):
+        theirs, ours = (sorted(map(str, t[name].dropna().unique())) for t in (external, internal))
+        if theirs and ours and not set(theirs) & set(ours):
+            found.append(
+                f"The two tables have no category in common in {name!r}: "
+                f"{source_of(external, 'the external one')} has {listing(theirs, 4)}, and "
+                f"{source_of(internal, 'the internal one')} has {listing(ours, 4)}. Map one "
+                "file's categories to the other's with categories= (--categories)."
+            )
+    return found
 
 
 def _similar_banks(table: pd.DataFrame) -> list[str]:

@@ -9,8 +9,15 @@ import numpy as np
 import pandas as pd
 
 from opscale._typing import Array
-from opscale.data.banks import KEYS, bank_codes, period_of
-from opscale.data.checks import numbers, require_columns, require_table, rows_of, source_of
+from opscale.data.banks import KEYS, bank_codes, match_rows, period_of
+from opscale.data.checks import (
+    drop_rows,
+    numbers,
+    require_columns,
+    require_table,
+    rows_of,
+    source_of,
+)
 from opscale.data.losses import with_periods
 from opscale.data.parsing.column_names import MONEY, size_name, words_of
 from opscale.errors import DataWarning, InputError, listing, warn
@@ -81,6 +88,20 @@ def _interpolated(at: Array, times: Array, values: Array) -> Array:
     known = pd.Series(np.log(values) if in_logs else values).groupby(times).mean()
     result = np.interp(at, known.index, known)
     return np.exp(result) if in_logs else result
+
+
+def drop_missing_sizes(
+    losses: pd.DataFrame, banks: pd.DataFrame | None, sizes: Iterable[str]
+) -> tuple[pd.DataFrame, pd.DataFrame | None]:
+    """Leave out, and list, the bank-years with an empty size and the losses that have none."""
+    sizes = list(sizes)
+    theirs = [name for name in sizes if banks is not None and name in banks]
+    unsized = losses[[n for n in sizes if n in losses and n not in theirs]].isna().any(axis=1)
+    if banks is not None and (empty := banks[theirs].isna().any(axis=1).to_numpy()).any():
+        if "bank" in losses:
+            unsized |= np.append(empty, False)[match_rows(losses, banks, strict=False)]
+        banks = drop_rows(banks, empty, "no size")
+    return drop_rows(losses, unsized, "no size for the bank and year"), banks
 
 
 def known_sizes(table: pd.DataFrame) -> list[str]:

@@ -10,6 +10,7 @@ import pandas as pd
 
 from opscale.data.banks import check_banks, with_covariates
 from opscale.data.losses import check_losses
+from opscale.data.quality import review_covariates, review_losses
 from opscale.errors import InputError, collect
 from opscale.estimation.covariance import warn_of_thin_levels
 from opscale.estimation.design import build_design, check_references
@@ -67,7 +68,11 @@ class ScalingModel(Model, ABC, Generic[FitT]):
         """
         with collect() as caught:
             banks = None if banks is None else check_banks(banks)
-            fit = self.estimate(self._sample(check_losses(losses), banks))
+            table = check_losses(losses)
+            review_losses(table)
+            logged = {name for f in self.formulas().values() for name in parse(f).logged}
+            review_covariates(table, banks, self.covariates, sorted(logged))
+            fit = self.estimate(self._sample(table, banks))
             if fit.cov_type != "classical":
                 warn_of_thin_levels(fit.require_data(), fit.designs.values())
         return replace(fit, warnings=tuple(caught))

@@ -7,17 +7,18 @@ import hashlib
 import os
 import tomllib
 import typing
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
 import tomli_w
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
 
 from opscale.errors import InputError, did_you_mean, listing
 
 VERSION = 1
 Amount = Annotated[float, Field(ge=0, allow_inf_nan=False)]
+Labels = dict[str, str | int | bool | list[str | int | bool]]  # the values of some columns
 Share = Annotated[float, Field(gt=0, lt=1)]
 Count = Annotated[int, Field(ge=0)]
 Lookup = str | dict[str, Any] | list[dict[str, Any]] | None  # a file, or the values themselves
@@ -33,14 +34,20 @@ class Section(BaseModel):
 class Table(Section):
     """A file, and how to read it."""
 
-    file: str
+    file: str | Annotated[list[str], Field(min_length=1)]
     columns: dict[str, str] | None = None
     unit: float | dict[str, float] | None = None
-    sheet: str | int | None = None
+    sheet: str | int | list[str | int] | None = None
     dayfirst: bool | None = None
     decimal: Literal[".", ","] | None = None
     encoding: str | None = None
     currency: str | None = None
+
+
+class Banks(Table):
+    """A bank table."""
+
+    wide: str | None = None
 
 
 class Losses(Table):
@@ -50,6 +57,23 @@ class Losses(Table):
     threshold_currency: str | None = None
     categories: Lookup = None
     drop: list[Literal["non_positive", "below_threshold"]] = []
+    event: str | list[str] | None = None
+    net: bool | None = None
+    recoveries: Labels | None = None
+    exclude: Labels | None = None
+
+    @field_validator("threshold", mode="before")
+    @classmethod
+    def _spelled_out(cls, value: object) -> object:
+        """A threshold may be written as "1m" or "1,000,000"."""
+        if not isinstance(value, str):
+            return value
+        from opscale.data.parsing.numbers import read_amount
+
+        try:
+            return read_amount("threshold", value)
+        except InputError:
+            return value  # which is refused as no number
 
 
 class Preparation(Section):
@@ -66,6 +90,10 @@ class Preparation(Section):
     mergers: Lookup = None
     firm: str | None = None
     drop_unmatched: bool = False
+    missing_sizes: Literal["interpolate", "drop"] | None = None
+    event: str | list[str] | None = None
+    recoveries: Labels | None = None
+    exclude: Labels | None = None
     regimes: Annotated[int, Field(ge=2)] | None = None
 
 
@@ -140,7 +168,7 @@ class Study(Section):
     simulated_elasticity: float | None = None
     target: dict[str, Value | list[Value]] = {}
     external: Losses
-    banks: Table | None = None
+    banks: Banks | None = None
     internal: Losses | None = None
     preparation: Preparation = Preparation()
     methods: Annotated[list[Method], Field(min_length=1)] = [
@@ -223,21 +251,31 @@ def read_study(path: Path) -> Study:
     return study.model_copy(update={"out": str(folder / study.out)})
 
 
+def _paths(study: Study) -> Iterator[tuple[str, str, list[str]]]:
+    """Each section and key that names files, with those."""
+    for name, keys in _PATHS.items():
+        for key in keys:
+            value = getattr(getattr(study, name), key, None)
+            if isinstance(value, str) or (key == "file" and isinstance(value, list)):
+                yield name, key, [value] if isinstance(value, str) else value
+
+
 def input_files(study: Study) -> dict[str, Path]:
-    """Every file that a study reads, by its key."""
-    found = {
-        f"{name}.{key}": getattr(getattr(study, name), key, None)
-        for name, keys in _PATHS.items()
-        for key in keys
+    """Every file that a study reads, by its key. Those of a list are numbered from the second."""
+    return {
+        f"{name}{f'-{number}' * (number > 1)}.{key}": Path(path)
+        for name, key, paths in _paths(study)
+        for number, path in enumerate(paths, start=1)
     }
-    return {key: Path(value) for key, value in found.items() if isinstance(value, str)}
 
 
 def _with_paths(study: Study, change: Callable[[Path], str]) -> Study:
-    for place, path in input_files(study).items():
-        name, key = place.split(".")
-        section = getattr(study, name).model_copy(update={key: change(path)})
-        study = study.model_copy(update={name: section})
+    for name, key, paths in list(_paths(study)):
+        changed = [change(Path(path)) for path in paths]
+        value = changed if len(changed) > 1 else changed[0]
+        study = study.model_copy(
+            update={name: getattr(study, name).model_copy(update={key: value})}
+        )
     return study
 
 

@@ -2,19 +2,24 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import pandas as pd
 
 from opscale import data
 from opscale.capital.frequency.growth import last_period
+from opscale.data import quality
 from opscale.data.banks import bank_names
 from opscale.data.basel import CATEGORIES, standard_names
 from opscale.data.checks import whole_numbers
 from opscale.data.currency import refuse_different_currencies
+from opscale.data.ledger import Ledger
 from opscale.data.loading import Reading, load_banks, load_losses, require_shared_used
-from opscale.errors import DataWarning, InputError, listing, warn
+from opscale.data.sizes import drop_missing_sizes
+from opscale.errors import DataWarning, InputError, did_you_mean, listing, warn
 from opscale.regimes import MarkovRegimes
 from opscale.study.config import Preparation, Study
 from opscale.study.target_bank import separate
@@ -80,17 +85,7 @@ def prepare(study: Study) -> Inputs:
     """Read, convert, match and restate, in that order."""
     steps = study.preparation
     _check_steps(steps, study.banks is not None)
-    shared: dict[str, Any] = {"shared_columns": steps.columns, "to_currency": steps.to_currency}
-    shared |= {"rates": steps.rates, "sizes": steps.sizes, "shared_units": steps.units}
-    readings = {}
-    for role, load in (("external", load_losses), ("banks", load_banks), ("internal", load_losses)):
-        if (section := getattr(study, role)) is not None:
-            options = section.model_dump(exclude_none=True)
-            readings[role] = load(options.pop("file"), **options, **shared)  # type: ignore[operator]
-    present = {name for reading in readings.values() for name in reading.columns["name"]}
-    for name in (name for name in steps.units if name not in present):
-        raise InputError(f"A unit is given for {name!r}, which no file has. Check the name.")
-    require_shared_used(steps.columns, list(readings.values()))
+    readings = _read(study)
     tables = {role: reading.table for role, reading in readings.items()}
     if "internal" in tables:
         refuse_different_currencies(tables["external"], tables["internal"])
@@ -99,6 +94,9 @@ def prepare(study: Study) -> Inputs:
     if "banks" in tables and "bank" in tables["external"]:
         matched = data.match_banks(tables["external"], tables["banks"], aliases=steps.aliases)
         tables["external"] = matched.losses
+    used = _columns_in_use(study, tables)
+    if steps.missing_sizes is not None:
+        _settle_missing_sizes(tables, used, steps.missing_sizes)
     if steps.drop_unmatched:
         joined = data.join_banks(tables["external"], tables["banks"], drop_unmatched=True)
         tables["external"] = joined[tables["external"].columns]
@@ -112,7 +110,64 @@ def prepare(study: Study) -> Inputs:
         regimes = MarkovRegimes(steps.regimes, seed=study.run.seed).fit(tables["external"])
         tables["external"] = regimes.assign(tables["external"])
     banks, internal = tables.get("banks"), tables.get("internal")
+    quality.warn_of(quality.quality_warnings(tables["external"], used))
+    quality.warn_of(quality.no_bank_column(tables["external"]))
+    if banks is not None:
+        quality.warn_of(quality.bank_warnings(banks, used))
+    if internal is not None:
+        quality.warn_of(quality.quality_warnings(internal, used))
+        quality.warn_of(quality.no_common_category(tables["external"], internal))
     return Inputs(tables["external"], banks, internal, target, readings, tuple(names), named)
+
+
+def _read(study: Study) -> dict[str, Reading]:
+    """Read each file. An option of the preparation applies to those that have its column."""
+    steps = study.preparation
+    shared: dict[str, Any] = {"shared_columns": steps.columns, "shared_units": steps.units}
+    shared |= {"to_currency": steps.to_currency, "rates": steps.rates, "shared_sizes": steps.sizes}
+    ledger = Ledger(steps.event, exclude=steps.exclude or {}, recoveries=steps.recoveries or {})
+    roles = [role for role in ("external", "banks", "internal") if getattr(study, role)]
+    sections, readings = [getattr(study, role) for role in roles], {}
+    for role, section in zip(roles, sections, strict=True):
+        options = section.model_dump(exclude_none=True) | shared
+        options["other_sheets"] = [other.sheet for other in sections if other.file == section.file]
+        load: Any = load_banks if role == "banks" else partial(load_losses, shared_ledger=ledger)
+        readings[role] = load(options.pop("file"), **options)
+    present = {name for reading in readings.values() for name in reading.columns["name"]}
+    for name in (name for name in steps.units if name not in present):
+        raise InputError(f"A unit is given for {name!r}, which no file has. Check the name.")
+    for name in (name for name in steps.sizes if name not in present):
+        raise InputError(f"sizes names {name!r}, which no file has.{did_you_mean(name, present)}")
+    require_shared_used(steps.columns, list(readings.values()), ledger)
+    return readings
+
+
+def _columns_in_use(study: Study, tables: dict[str, pd.DataFrame]) -> list[str]:
+    """The covariates that the target, a formula or another setting names."""
+    settings = [*study.methods, study.validation, study.capital]
+    values = [value for section in settings for value in section.model_dump().values()]
+    text = " ".join(str(value) for value in values if isinstance(value, str | list | dict))
+    named = [*study.target, *CATEGORIES]  # the test and the capital use the categories unasked
+    return [
+        name
+        for name in dict.fromkeys(name for table in tables.values() for name in table)
+        if name in named or re.search(rf"(?<!\w){re.escape(name)}(?!\w)", text)
+    ]
+
+
+def _settle_missing_sizes(tables: dict[str, pd.DataFrame], used: list[str], how: str) -> None:
+    """Interpolate or drop, in place. The losses' own gaps are filled from the bank table."""
+    external, banks = tables["external"], tables.get("banks")
+    theirs = [] if banks is None else [n for n in banks.select_dtypes("number") if n in used]
+    own = [n for n in external.select_dtypes("number") if n in used and n not in theirs]
+    if how == "drop":
+        tables["external"], banks = drop_missing_sizes(external, banks, theirs + own)
+    else:
+        if gaps := [name for name in own if external[name].hasnans]:
+            tables["external"] = data.interpolate_sizes(external, gaps)
+        banks = None if banks is None else data.interpolate_sizes(banks, theirs)
+    if banks is not None:
+        tables["banks"] = banks
 
 
 def _check_steps(steps: Preparation, has_banks: bool) -> None:
@@ -120,6 +175,8 @@ def _check_steps(steps: Preparation, has_banks: bool) -> None:
         raise InputError("drop_unmatched and aliases need a bank table. Give one (--banks).")
     if (steps.prices is None) != (steps.price_year is None):
         raise InputError("Restating needs both prices and price_year (--prices, --price-year).")
+    if steps.sizes and steps.rates is None and steps.prices is None:
+        raise InputError("sizes names columns of money to convert, so it needs rates or prices.")
     if steps.firm is not None and steps.mergers is None:
         raise InputError("firm belongs to a merger table. Give one (--mergers), or leave it out.")
 

@@ -17,6 +17,7 @@ from opscale._typing import Array
 from opscale.data.banks import bank_codes, bank_names, check_banks, period_of, with_covariates
 from opscale.data.checks import check_count, numbers, refuse_rows, require_columns
 from opscale.data.losses import check_losses, thresholds_of, weights_of
+from opscale.data.quality import REVIEWED, review_covariates, review_losses
 from opscale.errors import (
     InferenceWarning,
     InputError,
@@ -208,7 +209,10 @@ def leaderboard(
         methods = {NO_SCALING: None, **_checked(models, columns)}
         table, banks = check_losses(losses), None if banks is None else check_banks(banks)
         require_columns(table, ["bank"], "the loss table")
+        review_losses(table)
+        review_covariates(table, banks, columns, list(columns))
         table = with_covariates(table, banks, columns)
+        table.attrs[REVIEWED] = True
         codes = bank_codes(table)
         folds = _in_time(bank_splits(codes, splitter), table, test_from)
         if len(scored := np.unique(codes[np.concatenate([test for _, test in folds])])) < 2:

@@ -11,6 +11,7 @@ import pandas as pd
 from opscale._typing import Seed
 from opscale.data.checks import check_count, check_number, numbers
 from opscale.data.losses import check_losses
+from opscale.data.quality import no_common_category, review_losses
 from opscale.errors import DataWarning, InputError, check_choice, collect, warn
 from opscale.estimation.resampling import resampled_pvalue
 from opscale.scaling.base import ScalingFit
@@ -22,7 +23,7 @@ from opscale.validation.two_sample.delta_method import (
     has_covariance,
 )
 from opscale.validation.two_sample.leakage import tuned_method, warn_of_leakage
-from opscale.validation.two_sample.matching import pair_up
+from opscale.validation.two_sample.matching import NoOverlapError, pair_up
 from opscale.validation.two_sample.null_distribution import simulate
 from opscale.validation.two_sample.power import Experiment, SmoothLaw
 from opscale.validation.two_sample.results import Comparison
@@ -157,6 +158,10 @@ class Data:
         if fit is None and unscaled is not None:
             raise InputError("unscaled= is used only with fit=. Pass the fit too, or neither.")
         matched = [name for name in matched_columns(match, scaled, internal) if name not in by]
+        for problem in no_common_category(scaled, internal, matched):
+            raise NoOverlapError(f"{problem} Or compare without them: match=False.")
+        review_losses(scaled)
+        review_losses(internal)
         codes, cells = cell_codes([*by, *matched], scaled, internal)
         source = None
         # A tuned method's errors are those of the internal losses themselves, and add nothing.
