@@ -171,6 +171,8 @@ class Digest:
         The covariates of all losses, recorded or not, if the fit gives distributions.
     thresholds : tuple of float
         The lowest threshold, and the median.
+    loss_categories : tuple of str
+        As in `DistributionalFit`.
     """
 
     columns: list[Any]
@@ -178,3 +180,4 @@ class Digest:
     slopes: dict[tuple[str, bool], tuple[float, Array]]
     histogram: Histogram | None = None
     thresholds: tuple[float, float] = (0.0, 0.0)
+    loss_categories: tuple[str, ...] = ()

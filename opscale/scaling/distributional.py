@@ -12,10 +12,13 @@ import pandas as pd
 from scipy import special
 
 from opscale._typing import Array
+from opscale.data.banks import KEYS
+from opscale.data.basel import CATEGORIES
 from opscale.data.checks import check_number, numbers, require_columns, require_table
 from opscale.data.losses import logs, thresholds_of, weights_of, with_periods
-from opscale.errors import InputError, collect, listing
+from opscale.errors import DataWarning, InputError, collect, listing, warn
 from opscale.estimation.results import required
+from opscale.regimes.periods import REGIME
 from opscale.scaling.base import ScalingFit
 from opscale.scaling.digest import Digest, Histogram, rounded
 from opscale.scaling.inference.parametric_bootstrap import RowSampler
@@ -40,6 +43,25 @@ class DistributionalFit(ScalingFit):
             return self._digest.thresholds[0]
         return float(thresholds_of(self.require_data()).min())
 
+    @property
+    def loss_categories(self) -> tuple[str, ...]:
+        """The categorical columns that describe a loss, rather than its bank or its period.
+
+        A target that names a level of one has that level's own mix of the others. So the Basel
+        categories count even where only the others are in a formula.
+        """
+        if self.data is None:
+            return () if self._digest is None else self._digest.loss_categories
+        losses, keys = self.data, [key for key in KEYS if key in self.data]
+
+        def of_losses(name: str) -> bool:
+            if name in CATEGORIES or "bank" not in keys:
+                return True
+            return bool(losses.groupby(keys, observed=True)[name].nunique().max() > 1)
+
+        used = [c for c in self.categories if c not in (*KEYS, REGIME) and of_losses(c)]
+        return tuple(dict.fromkeys(used + [c for c in CATEGORIES if used and c in losses]))
+
     def distribution(
         self, target: TargetLike, threshold: float = 0.0, mix: Mix = None
     ) -> Distribution:
@@ -56,7 +78,7 @@ class DistributionalFit(ScalingFit):
             ``target`` leaves open: a table with a row per loss, such as the internal losses,
             or per cell with a ``weight``; or shares, such as ``{"event_type": {"Internal
             Fraud": 0.3, "External Fraud": 0.7}}``. By default, the mix that the fitted losses
-            imply at this threshold.
+            imply at this threshold: those of its own category, if the target names one.
 
         Returns
         -------
@@ -231,7 +253,7 @@ class DistributionalFit(ScalingFit):
         self, target: TargetLike, threshold: float, mix: Mix
     ) -> tuple[pd.DataFrame, Matrices, Callable[[Any], Array]]:
         """Rows at the target, their matrices, and their shares as a function of a fit."""
-        where = self._target(target)
+        where, named = self._with_categories(target) if mix is None else (self._target(target), [])
         left_open = [name for name in self.covariates if name not in where.columns]
         if mix is not None:
             table = _mix_table(mix, left_open)
@@ -247,13 +269,30 @@ class DistributionalFit(ScalingFit):
                 "losses to take a mix from. Name them in the target, or give mix=."
             )
         if self._digest is not None:
-            return self._digest_cells(where, threshold, self._digest)
-        return self._fitted_cells(where, threshold)
+            return self._digest_cells(where, named, threshold, self._digest)
+        return self._fitted_cells(where, named, threshold)
+
+    def _with_categories(self, target: TargetLike) -> tuple[Target, list[str]]:
+        """The checked target, and the `loss_categories` that it names."""
+        given = isinstance(target, Mapping | pd.Series | pd.DataFrame)
+        names = list(target.keys()) if given else []
+        if not set(names) & {*CATEGORIES, *self.categories}:
+            return self._target(target), []
+        named = [name for name in self.loss_categories if name in names]
+        unused = [name for name in named if name not in self.covariates]
+        if not unused or len(unused) == len(names):
+            return self._target(target), named
+        rest = [name for name in names if name not in unused]
+        table = isinstance(target, pd.DataFrame)
+        where = self._target(target[rest] if table else {name: target[name] for name in rest})
+        if any(np.ndim(target[name]) for name in unused) and not table:
+            return self._target(target), named  # which refuses several values
+        return replace(where, values=where.values.assign(**{c: target[c] for c in unused})), named
 
     def _fitted_cells(
-        self, where: Target, threshold: float
+        self, where: Target, named: list[str], threshold: float
     ) -> tuple[pd.DataFrame, Matrices, Callable[[Any], Array]]:
-        losses = self.require_data()
+        losses = _own_rows(self.require_data(), where, named)
         cells = where.applied_to(losses)
         there, here = self.design_matrices(cells), self.design_matrices(losses)
 
@@ -268,9 +307,9 @@ class DistributionalFit(ScalingFit):
         return cells, there, shares
 
     def _digest_cells(
-        self, where: Target, threshold: float, digest: Digest
+        self, where: Target, named: list[str], threshold: float, digest: Digest
     ) -> tuple[pd.DataFrame, Matrices, Callable[[Any], Array]]:
-        rows = required(digest.histogram).rows(where.keys)
+        rows = _own_rows(required(digest.histogram).rows(where.keys), where, named)
         cells, typical = where.applied_to(rows), np.full(len(rows), digest.thresholds[1])
         there = self.design_matrices(cells)
         with collect(quiet=True):
@@ -290,9 +329,14 @@ class DistributionalFit(ScalingFit):
         weights = self.reporting_weights(losses)
         weights = weights_of(losses) if weights is None else weights
         weights = weights * np.exp(recorded.min() - recorded)
-        histogram = Histogram.of(losses, self.covariates, self.categories, weights)
-        thresholds = self.lowest_threshold, rounded(float(np.median(thresholds_of(losses))))
-        return replace(super()._digested(losses), histogram=histogram, thresholds=thresholds)
+        own = self.loss_categories
+        columns = list(dict.fromkeys([*self.covariates, *own]))
+        return replace(
+            super()._digested(losses),
+            histogram=Histogram.of(losses, columns, {*self.categories, *own}, weights),
+            thresholds=(self.lowest_threshold, rounded(float(np.median(thresholds_of(losses))))),
+            loss_categories=own,
+        )
 
     def _log_recorded_at_source(self, losses: pd.DataFrame, matrices: Matrices) -> Array:
         """`log_recorded` of fitted losses at their own banks, whose effects a method may add."""
@@ -324,6 +368,24 @@ class FamilyFit(DistributionalFit):
         eta = self._eta(self.design_matrices(losses), thresholds)
         y = self._family.quantile(logq + self._family.above(logs(thresholds), *eta), *eta)
         return np.maximum(np.exp(np.minimum(y, 700)), thresholds)  # short of overflow
+
+
+def _own_rows(rows: pd.DataFrame, where: Target, named: list[str]) -> pd.DataFrame:
+    """The rows in the categories that the target names, whose mix is the one that applies."""
+    for name in named:
+        wanted = where.applied_to(rows[where.keys])[name].astype(str).to_numpy()
+        own = rows[name].astype(str).to_numpy() == wanted
+        if own.any():
+            rows = rows[own]
+        else:
+            warn(
+                DataWarning(
+                    f"No fitted loss is in the target's cell with the {name} {wanted[0]!r}, so the "
+                    f"mix of the other covariates is that of every {name}. Check the name, or "
+                    "give mix=."
+                )
+            )
+    return rows
 
 
 def _near(distribution: Distribution, logq: Array, start: Array) -> Array:

@@ -44,8 +44,8 @@ def model_distributions(
             'that of TruncatedRegression or GAMLSS. For any other, use severity="pooled".'
         )
     whole = fit.distribution_of(target, threshold, None)
-    used = [name for name in cells.by if name in fit.covariates]
-    if fixed := [name for name in used if name in target]:
+    used = [name for name in cells.by if name in (*fit.covariates, *fit.loss_categories)]
+    if fixed := [name for name in used if name in target and name in fit.covariates]:
         raise InputError(f"The target fixes {listing(fixed)}, which make the cells. Leave it out.")
     if not used:
         return dict.fromkeys(wanted, whole)
