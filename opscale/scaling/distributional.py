@@ -283,10 +283,11 @@ class DistributionalFit(ScalingFit):
         if not unused or len(unused) == len(names):
             return self._target(target), named
         rest = [name for name in names if name not in unused]
-        table = isinstance(target, pd.DataFrame)
-        where = self._target(target[rest] if table else {name: target[name] for name in rest})
-        if any(np.ndim(target[name]) for name in unused) and not table:
-            return self._target(target), named  # which refuses several values
+        if isinstance(target, pd.DataFrame):
+            where = self._target(target[rest])
+        else:
+            several = any(np.ndim(target[name]) for name in unused)  # which _target refuses
+            where = self._target(target if several else {name: target[name] for name in rest})
         return replace(where, values=where.values.assign(**{c: target[c] for c in unused})), named
 
     def _fitted_cells(
