@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from opscale.scaling import (
         GAMLSS,
         FrequencyScaling,
+        HierarchicalModel,
         LocationScale,
         PowerLaw,
         QuantileScaling,
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
 __all__ = [
     "GAMLSS",
     "FrequencyScaling",
+    "HierarchicalModel",
     "InputError",
     "LocationScale",
     "OpscaleWarning",

@@ -12,6 +12,12 @@ from opscale.scaling.from_coefficients import GivenDesign
 from opscale.scaling.gamlss.family_selection import FamilyChoice
 from opscale.scaling.gamlss.model import GAMLSS, GAMLSSFit
 from opscale.scaling.gamlss.stepwise import Stepwise
+from opscale.scaling.hierarchical.cell_shares import CellShares
+from opscale.scaling.hierarchical.fit import BankEffects, HierarchicalFit
+from opscale.scaling.hierarchical.model import HierarchicalModel
+from opscale.scaling.hierarchical.priors import Priors
+from opscale.scaling.hierarchical.severity import Specification
+from opscale.scaling.hierarchical.structure import Structure
 from opscale.scaling.inference.bootstrap import Bootstrap
 from opscale.scaling.inference.sensitivity import Sensitivity
 from opscale.scaling.location_scale.model import LocationScale, LocationScaleFit
@@ -71,6 +77,12 @@ CLASSES: dict[str, type] = {
     "scaling.Sensitivity": Sensitivity,
     "scaling.Stepwise": Stepwise,
     "scaling.UncertainLaw": UncertainSeverity,
+    "hierarchical.BankEffects": BankEffects,
+    "hierarchical.CellShares": CellShares,
+    "hierarchical.Priors": Priors,
+    "hierarchical.Specification": Specification,
+    "hierarchical.Structure": Structure,
+    **_method("scaling.Hierarchical", HierarchicalModel, HierarchicalFit),
     **_method("scaling.GAMLSS", GAMLSS, GAMLSSFit),
     **_method("scaling.LocationScale", LocationScale, LocationScaleFit),
     **_method("scaling.PowerLaw", PowerLaw, PowerLawFit),

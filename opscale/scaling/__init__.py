@@ -6,6 +6,9 @@ from opscale.scaling.frequency.model import FrequencyScaling, FrequencyScalingFi
 from opscale.scaling.gamlss.family_selection import FamilyChoice, choose_family
 from opscale.scaling.gamlss.model import GAMLSS, GAMLSSFit
 from opscale.scaling.gamlss.stepwise import Stepwise
+from opscale.scaling.hierarchical.fit import HierarchicalFit
+from opscale.scaling.hierarchical.model import HierarchicalModel
+from opscale.scaling.hierarchical.priors import Priors
 from opscale.scaling.inference.bootstrap import Bootstrap
 from opscale.scaling.inference.sensitivity import Sensitivity
 from opscale.scaling.location_scale.model import LocationScale, LocationScaleFit
@@ -28,6 +31,8 @@ __all__ = [
     "FrequencyScaling",
     "FrequencyScalingFit",
     "GAMLSSFit",
+    "HierarchicalFit",
+    "HierarchicalModel",
     "LocationScale",
     "LocationScaleFit",
     "MergedLevels",
@@ -35,6 +40,7 @@ __all__ = [
     "Pooling",
     "PowerLaw",
     "PowerLawFit",
+    "Priors",
     "Profile",
     "QuantileScaling",
     "QuantileScalingFit",
