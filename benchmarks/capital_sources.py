@@ -12,29 +12,29 @@ from opscale.estimation.resampling import run_all
 FORMULA = "log(assets) + business_line + event_type"
 WINDOW, THRESHOLD = (2013, 2024), 1e5
 # Each study's market, scaling model, and options of the calculation.
-KNOWN_FORM = {"family": "lognormal", "reporting": False}
+KNOWN_FAMILY = {"family": "lognormal", "reporting": False}
 STUDIES = {
     "defaults": ({}, {}, {"replicates": 0}),
     "reporting-bias": ({"reporting": (4e6, 0.8)}, {}, {"replicates": 0}),
-    "intervals": ({}, KNOWN_FORM, {"replicates": 19, "by": []}),
+    "intervals": ({}, KNOWN_FAMILY, {"replicates": 19, "by": []}),
 }
 
 
 def true_capital(market):
     locations = market.cells["location"].to_numpy()
     shares = market.cells["share"] * stats.norm.sf(np.log(THRESHOLD), locations, market.sigma)
-    laws = [
+    parts = [
         ops.severity.from_params("lognormal", THRESHOLD, meanlog=location, sdlog=market.sigma)
         for location in locations
     ]
     return ops.capital.compound(
-        market.frequency, ops.severity.Mixture(laws, shares)
+        market.frequency, ops.severity.Mixture(parts, shares)
     ).value_at_risk()
 
 
-def one_market(kind, form, options, seed):
+def one_market(kind, model, options, seed):
     market = ops.simulate_market(seed, n_internal=36, internal_threshold=THRESHOLD, **kind)
-    fit = ops.TruncatedRegression(FORMULA, **form).fit(market.external)
+    fit = ops.TruncatedRegression(FORMULA, **model).fit(market.external)
     table = ops.capital.compare_sources(
         market.internal, market.external, fit, market.target, window=WINDOW, seed=seed, **options
     ).table
@@ -47,7 +47,7 @@ def main():
     parser.add_argument("--workers", type=int, default=1)
     parser.add_argument("--study", choices=STUDIES, nargs="*", default=list(STUDIES))
     options = parser.parse_args()
-    # The target's law is the same in every market.
+    # The target's distribution is the same in every market.
     truth = true_capital(ops.simulate_market(0, n_internal=36))
     print(f"{options.runs} markets each; the true capital is {truth:,.0f}.\n")
     print("| Study | Data | Median absolute error | Median error | Closest | 90% interval covers |")

@@ -83,7 +83,8 @@ def _count_model(study: Study, inputs: Inputs, defaults: Defaults) -> Any:
             "(--banks), or a number of losses a year (capital.frequency in the study file)."
         )
     formula = study.capital.frequency_formula or defaults.size_formula
-    model = FREQUENCY_MODEL(formula, study.capital.frequency_family or "poisson")
+    family: Any = study.capital.frequency_family or "poisson"  # the model checks it
+    model = FREQUENCY_MODEL(formula, family)
     return model.fit(inputs.external, inputs.peers())
 
 

@@ -52,7 +52,7 @@ class Recipe:
     tail: str
     tail_threshold: float | None
     internal_weight: float | None
-    sparse: str
+    sparse: Any
     min_losses: int
     pooling: Pooling
     gross_up: bool

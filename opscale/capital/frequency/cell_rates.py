@@ -128,13 +128,15 @@ def counted_rates(
 def _credible(own: Array, others: Array) -> tuple[Array, float]:
     """The bank's losses shared among the cells by credibility, and the weight of the others' mix.
 
-    The bank's mix is Dirichlet about the others'. Its concentration has a log-uniform prior, so
-    the others count for much only as long as the bank's own losses agree with them.
+    The bank's mix is Dirichlet about the others'. Its concentration has a wide lognormal prior
+    about 100 losses, so the others count for much only while the bank's own losses agree with them.
     """
     total, prior = own.sum(), (others + 1 / len(own)) / (others.sum() + 1)
-    strength = np.geomspace(1, np.clip(others.sum(), 1, 1000), 31)
+    strength = np.geomspace(1, np.clip(others.sum(), 1, 3000), 41)
     alpha = np.outer(strength, prior)
     llf = (special.gammaln(alpha + own) - special.gammaln(alpha)).sum(axis=1)
     llf += special.gammaln(strength) - special.gammaln(strength + total)
-    weight = float(special.softmax(llf) @ (strength / (strength + total)))
+    weight = float(
+        special.softmax(llf - np.log(strength / 100) ** 2 / 4) @ (strength / (strength + total))
+    )
     return (1 - weight) * own + weight * total * prior, weight

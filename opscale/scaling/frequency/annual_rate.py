@@ -53,8 +53,8 @@ def threshold_of(frequency: object, threshold: float | None, fit: Any) -> float 
         return threshold
     data = getattr(fit, "data", None)
     if basis.recorded and data is not None:
-        weights = fit.reporting_weights(data)
-        if weights is not None and np.ptp(np.log(weights / data.get("weight", 1.0))) > 1e-9:
+        weights = fit.reporting_weights(data[["amount"]])
+        if weights is not None and np.ptp(np.log(weights)) > 1e-9:
             warn(
                 ModelWarning(
                     "The severity is corrected for reporting bias, but the frequency counts only "

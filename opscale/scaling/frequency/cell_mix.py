@@ -14,7 +14,7 @@ from opscale.data.banks import bank_codes
 from opscale.errors import ModelWarning, listing, warn
 
 _BANDWIDTHS = (0.12, 0.25, 0.5, 1.0, 2.0)  # in standard deviations of the banks' positions
-_PRIOR_LOSSES = (0.5, 5.0, 50.0)  # the weight of the whole market's mix, in losses
+_PRIOR_LOSSES = (0.1, 1.0, 10.0, 100.0)  # the weight of the whole market's mix, in losses
 _NOT_OF_A_LOSS = ("bank", "year", "quarter", "regime")
 _MOST_UNITS = 300
 _MOST_LOSSES = 30.0  # a bank's losses are alike, so its effective number levels off

@@ -28,7 +28,7 @@ def per_recorded_loss(
     curve = getattr(severity, "reporting", None)
     if isinstance(curve, ReportingBiasFit) and curve.detected:
         reported *= _reported_share(severity, matrices, shares, counted, curve)
-    elif severity.data is not None and "reporting_weight" in severity.data:
+    elif curve is None and severity.data is not None and "reporting_weight" in severity.data:
         warn(
             ModelWarning(
                 "The severity was fitted to losses with reporting weights, which do not say how "
