@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import special
 
 from opscale._typing import Array
-from opscale.data.banks import with_covariates
+from opscale.data.banks import check_banks, refuse_empty_sizes, with_covariates
 from opscale.data.basel import CATEGORIES
 from opscale.data.checks import (
     check_number,
@@ -21,6 +21,7 @@ from opscale.data.checks import (
     whole_numbers,
 )
 from opscale.data.losses import check_losses, thresholds_of, weights_of
+from opscale.data.quality import review_covariates
 from opscale.errors import (
     ConvergenceWarning,
     DataWarning,
@@ -427,6 +428,11 @@ class FrequencyScaling(Model):
             else:
                 counted, threshold = self._counted(check_losses(losses))
                 table, counts = count_losses(counted, banks, threshold)
+                parsed = [parse(formula) for formula in self._formulas().values()]
+                columns = [name for formula in parsed for name in formula.columns]
+                sizes = sorted({name for formula in parsed for name in formula.logged})
+                review_covariates(counted, check_banks(banks), columns, sizes)
+                refuse_empty_sizes(table, columns)
                 counted = counted[counted["amount"] >= threshold]
             fit = self._fit(table, counts, counted, threshold)
         return replace(fit, warnings=tuple(caught))

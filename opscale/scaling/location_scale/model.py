@@ -14,6 +14,7 @@ from scipy import special
 from opscale._typing import Array
 from opscale.data.checks import check_count, refuse_rows, require_columns
 from opscale.data.losses import check_losses, logs, thresholds_of, weights_of
+from opscale.data.quality import review_losses
 from opscale.errors import DataWarning, InputError, collect, listing, warn
 from opscale.estimation.covariance import choose_covariance
 from opscale.estimation.results import Coefficients
@@ -150,6 +151,7 @@ class LocationScaleFit(ScalingFit):
         self, table: pd.DataFrame, internal: pd.DataFrame
     ) -> tuple[pd.DataFrame, dict[str, Pair], str | None]:
         by = self.by
+        review_losses(internal)
         if by and by not in internal and self.model.by == "auto":
             warn(
                 DataWarning(

@@ -26,13 +26,21 @@ def _flag(text: str, metavar: str | None = None, *names: str) -> Any:
 Text = str | None
 Texts = list[str] | None
 File = Path | None
-Threshold = Annotated[
-    float | None, _flag("The amount from which losses were recorded, in plain units.", "X")
+Files = list[Path] | None
+Threshold = Annotated[Text, _flag("The amount from which losses were recorded: 1e6 or 1m.", "X")]
+Banks = Annotated[
+    Files, _flag("A table with a row per bank, and a row or column per year.", "FILE")
 ]
-Banks = Annotated[File, _flag("A table with a row per bank and year.", "FILE")]
 Column = Annotated[Texts, _flag("A header for one of our columns, in any file.", "amount=Gross")]
 Unit = Annotated[Texts, _flag("The first file's amounts count in this; or assets=1e9.", "1e6")]
-Sheet = Annotated[Text, _flag("The first file's sheet, if it is a workbook.", "NAME")]
+Sheet = Annotated[Texts, _flag("The first file's sheet. Repeat to stack, or give 'all'.", "NAME")]
+BanksSheet = Annotated[Texts, _flag("The bank table's sheet.", "NAME")]
+Wide = Annotated[Text, _flag("What a bank table's year columns hold, if not assets.", "NAME")]
+Event = Annotated[Texts, _flag("Sum a ledger's postings by this identifier.", "HEADER")]
+Net = Annotated[bool, _flag("Subtract recoveries.", None, "--net")]
+Recovery = Annotated[Texts, _flag("A label of postings that are recoveries.", "HEADER=VALUE")]
+Exclude = Annotated[Texts, _flag("Drop and list the rows with this value.", "HEADER=VALUE")]
+Sizes = Annotated[Texts, _flag("Another column of money, to convert with the rest.", "COLUMN")]
 Encoding = Annotated[Text, _flag("The encoding of text files, such as cp1252.", "NAME")]
 Decimal = Annotated[Text, _flag("The decimal mark: a point or a comma.", "MARK")]
 DayFirst = Annotated[bool, _flag("01/02/2024 is in February.", None, "--dayfirst")]
@@ -41,7 +49,7 @@ Categories = Annotated[File, _flag("Your categories as Basel's: column, from, to
 Currency = Annotated[Text, _flag("The currency of files that do not say.", "CODE")]
 ToCurrency = Annotated[Text, _flag("Convert to this currency, with --rates.", "CODE")]
 Rates = Annotated[File, _flag("Exchange rates: currency, rate and perhaps year.", "FILE")]
-ThresholdCurrency = Annotated[Text, _flag("The threshold's currency, or 'own'.", "CODE")]
+ThresholdCurrency = Annotated[Text, _flag("The thresholds' currency, or 'own'.", "CODE")]
 Aliases = Annotated[File, _flag("Bank names as the bank table has them: name, bank.", "FILE")]
 DropBelow = Annotated[
     bool, _flag("Drop and list losses below their threshold.", None, "--drop-below-threshold")
@@ -75,28 +83,47 @@ def demo(
         "opscale-demo"
     ),
     seed: Annotated[int, typer.Option(help="Another seed simulates another market.", min=0)] = 0,
+    files: Annotated[
+        bool,
+        _flag(
+            "Only write the simulated data: as clean tables, and as a ledger, a consortium "
+            "extract and a bank table with a column for each year.",
+            None,
+            "--files",
+        ),
+    ] = False,
 ) -> None:
     """Run a whole study on a simulated market, where the truth is known."""
+    if files:
+        from opscale.study.cli.demo import write_files
+
+        print(f"Wrote to {out}: {', '.join(write_files(out, seed))}")
+        return
     from opscale.study.cli.console import execute
     from opscale.study.cli.demo import demo_study
 
     with tempfile.TemporaryDirectory() as scratch:
-        study, files = demo_study(Path(scratch), seed)
-        execute(study, out, inputs=files)
+        study, inputs = demo_study(Path(scratch), seed)
+        execute(study, out, inputs=inputs)
 
 
 @app.command()
 def scale(
-    external: Annotated[Path, typer.Argument(help="The other banks' losses.", metavar="EXTERNAL")],
+    external: Annotated[
+        list[Path],
+        typer.Argument(help="The other banks' losses. Several are stacked.", metavar="EXTERNAL"),
+    ],
     out: Annotated[Path, _flag("The folder to write.", "DIR")],
     target: Annotated[
         Texts, _flag("A covariate of your bank. Repeat for more.", "assets=2e11")
     ] = None,
     threshold: Threshold = None,
     banks: Banks = None,
-    internal: Annotated[File, _flag("Your own losses, to test against.", "FILE")] = None,
-    internal_threshold: Annotated[float | None, _flag("Their threshold.", "X")] = None,
+    internal: Annotated[Files, _flag("Your own losses. Repeat to stack.", "FILE")] = None,
+    internal_threshold: Annotated[Text, _flag("Their threshold.", "X")] = None,
+    internal_threshold_currency: Annotated[Text, _flag("Its currency, if another.", "CODE")] = None,
     internal_unit: Annotated[float | None, _flag("What their amounts count in.", "1e6")] = None,
+    internal_sheet: Annotated[Texts, _flag("Their sheet, as --sheet.", "NAME")] = None,
     window: Annotated[Text, _flag("The years in which they were collected.", "2015-2024")] = None,
     method: Annotated[
         Texts,
@@ -114,8 +141,15 @@ def scale(
     drop_below_threshold: DropBelow = False,
     drop_non_positive: DropNonPositive = False,
     drop_unmatched: DropUnmatched = False,
+    missing_sizes: Annotated[Text, _flag("Empty sizes: interpolate or drop.", "HOW")] = None,
     unit: Unit = None,
     sheet: Sheet = None,
+    banks_sheet: BanksSheet = None,
+    wide: Wide = None,
+    event: Event = None,
+    net: Net = False,
+    recovery: Recovery = None,
+    exclude: Exclude = None,
     encoding: Encoding = None,
     decimal: Decimal = None,
     dayfirst: DayFirst = False,
@@ -124,6 +158,7 @@ def scale(
     currency: Currency = None,
     to_currency: ToCurrency = None,
     rates: Rates = None,
+    sizes: Sizes = None,
     threshold_currency: ThresholdCurrency = None,
     prices: Annotated[File, _flag("A price index: year, index.", "FILE")] = None,
     price_year: Annotated[int | None, _flag("Restate to this year's prices.", "YEAR")] = None,
@@ -162,12 +197,21 @@ def run(
 
 @app.command()
 def check(
-    file: Annotated[Path, typer.Argument(help="A loss file or a bank table.", metavar="FILE")],
+    file: Annotated[
+        list[Path],
+        typer.Argument(help="Losses or a bank table, in one file or more.", metavar="FILE"),
+    ],
     threshold: Threshold = None,
     banks: Banks = None,
     column: Column = None,
     unit: Unit = None,
     sheet: Sheet = None,
+    banks_sheet: BanksSheet = None,
+    wide: Wide = None,
+    event: Event = None,
+    net: Net = False,
+    recovery: Recovery = None,
+    exclude: Exclude = None,
     encoding: Encoding = None,
     decimal: Decimal = None,
     dayfirst: DayFirst = False,
@@ -176,6 +220,7 @@ def check(
     currency: Currency = None,
     to_currency: ToCurrency = None,
     rates: Rates = None,
+    sizes: Sizes = None,
     threshold_currency: ThresholdCurrency = None,
     aliases: Aliases = None,
     drop_below_threshold: DropBelow = False,
@@ -189,12 +234,19 @@ def check(
 
     found = check_file(
         file,
-        threshold,
-        banks=banks,
+        flags.amount("--threshold", threshold),
+        banks=banks or None,
+        banks_sheet=banks_sheet or None,
+        wide=wide,
         aliases=aliases,
         shared_columns=flags.columns(column),
         unit=flags.units(unit) or None,
-        sheet=sheet,
+        sheet=sheet or None,
+        event=event or None,
+        net=net,
+        recoveries=flags.labels("--recovery", recovery),
+        exclude=flags.labels("--exclude", exclude),
+        sizes=sizes or (),
         categories=categories,
         to_currency=to_currency,
         rates=rates,

@@ -4,19 +4,41 @@ from __future__ import annotations
 
 from pathlib import Path
 
-from opscale.data import simulate_market
+import pandas as pd
+
+from opscale.data import Market, simulate_market
+from opscale.data.shapes import as_consortium_extract, as_ledger, as_wide_table
+from opscale.persistence.atomic import publish
 from opscale.study.config import VERSION, Study, anchored, checked
 from opscale.study.report.tables import as_csv
 
 
-def demo_study(folder: Path, seed: int) -> tuple[Study, dict[str, bytes]]:
-    """Write a simulated market's files in a folder, and give their study and their content."""
+def _simulated(seed: int) -> tuple[Market, dict[str, pd.DataFrame]]:
     market = simulate_market(seed, n_banks=80, n_internal=1200)
     tables = {
         "external": market.external.drop(columns=["assets", "threshold"]).round({"amount": 2}),
         "banks": market.banks,
         "internal": market.internal.drop(columns=["assets", "threshold"]).round({"amount": 2}),
     }
+    return market, tables
+
+
+def write_files(folder: Path, seed: int) -> list[str]:
+    """Write the simulated market as clean tables and as banks keep them, and name the files."""
+    _, tables = _simulated(seed)
+    tables |= {
+        "ledger": as_ledger(tables["internal"], seed),
+        "consortium": as_consortium_extract(tables["external"], tables["banks"], seed),
+        "banks-wide": as_wide_table(tables["banks"]),
+    }
+    files = {f"simulated-{name}.csv": as_csv(table) for name, table in tables.items()}
+    publish(folder, files)
+    return list(files)
+
+
+def demo_study(folder: Path, seed: int) -> tuple[Study, dict[str, bytes]]:
+    """Write a simulated market's files in a folder, and give their study and their content."""
+    market, tables = _simulated(seed)
     files = {f"simulated-{role}.csv": as_csv(table) for role, table in tables.items()}
     for name, content in files.items():
         (folder / name).write_bytes(content)

@@ -8,6 +8,8 @@ from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
 
+from opscale.data.parsing.column_names import MONEY, size_name
+from opscale.data.parsing.numbers import read_amount
 from opscale.errors import InputError
 from opscale.study.config import VERSION, Study, anchored, checked
 
@@ -45,6 +47,29 @@ def _value(text: str) -> Any:
         return {"True": True, "False": False}.get(text, text)
 
 
+def amount(flag: str, text: str | None) -> float | None:
+    """A flag's amount, which may be written as 1e6, 1m or 1,000,000."""
+    return None if text is None else read_amount(flag, text)
+
+
+def _target(items: Iterable[str] | None) -> dict[str, float | str]:
+    """Any number is a size. So is 200bn, where the name says so; elsewhere it may be a band."""
+    return {
+        name: read_amount(f"--target {name}", text)
+        if (name in MONEY or size_name(name)) and isinstance(_number(text), str)
+        else _number(text)
+        for name, text in _once("--target", items, "assets=2e11").items()
+    }
+
+
+def labels(flag: str, items: Iterable[str] | None) -> dict[str, list[str]]:
+    """The values that a repeated flag gives for each header."""
+    found: dict[str, list[str]] = {}
+    for header, value in pairs(flag, items, '"Posting Type=Near miss"'):
+        found.setdefault(header, []).append(value)
+    return found
+
+
 def columns(items: Iterable[str] | None) -> dict[str, list[str]]:
     """The headers that ``--column`` offers for each of our names."""
     found: dict[str, list[str]] = {}
@@ -70,6 +95,12 @@ def _given(**values: Any) -> dict[str, Any]:
     }
 
 
+def _each(values: Iterable[object] | None) -> str | list[str] | None:
+    """A repeated flag as a study file has it: one value, or a list of several."""
+    found = [str(value) for value in values or ()]
+    return found if len(found) > 1 else next(iter(found), None)
+
+
 def reading_options(flags: SimpleNamespace) -> dict[str, Any]:
     """The flags that say how to read any file."""
     if flags.dayfirst and flags.monthfirst:
@@ -91,11 +122,19 @@ def study_of(flags: SimpleNamespace) -> Study:
     """The study that a command line describes."""
     reading, unit = reading_options(flags), units(flags.unit)
     losses = reading | _given(drop=drop_rules(flags), categories=flags.categories)
+    losses |= _given(net=flags.net or None)
     sizes = {k: v for k, v in unit.items() if k not in ("amount", "threshold")}
     own = {k: v for k, v in unit.items() if k not in sizes}
     about_internal = (flags.internal_threshold, flags.internal_unit, flags.window)
-    if flags.internal is None and any(value is not None for value in about_internal):
+    if not flags.internal and any(value is not None for value in about_internal):
         raise InputError("--internal-threshold, --internal-unit and --window need --internal.")
+    for name, needed in _NEEDS.items():
+        if getattr(flags, name) and not getattr(flags, needed):
+            raise InputError(f"--{name} needs --{needed}.".replace("_", "-"))
+    # The currency is that of each threshold that is given.
+    currency = flags.threshold_currency
+    only_internal = flags.threshold is None and flags.internal_threshold is not None
+    internal_currency = flags.internal_threshold and (flags.internal_threshold_currency or currency)
     options = {k: _value(v) for k, v in _once("--option", flags.option, "family=lognormal").items()}
     methods = [_given(name=name) for name in flags.method or ("truncated", "power-law")]
     for method in methods:
@@ -104,22 +143,36 @@ def study_of(flags: SimpleNamespace) -> Study:
     methods[0] |= options
     document = _given(
         version=VERSION,
-        target={k: _number(v) for k, v in _once("--target", flags.target, "assets=2e11").items()},
+        target=_target(flags.target),
         external=losses
         | _given(
-            file=flags.external,
-            threshold=flags.threshold,
-            threshold_currency=flags.threshold_currency,
+            file=_each(flags.external),
+            threshold=amount("--threshold", flags.threshold),
+            threshold_currency=None if only_internal else currency,
             unit=own,
-            sheet=flags.sheet,
+            sheet=_each(flags.sheet),
         ),
-        banks=flags.banks and reading | _given(file=flags.banks),
-        internal=flags.internal
-        and losses
-        | _given(file=flags.internal, threshold=flags.internal_threshold, unit=flags.internal_unit),
+        banks=reading
+        | _given(file=_each(flags.banks), sheet=_each(flags.banks_sheet), wide=flags.wide)
+        if flags.banks
+        else None,
+        internal=losses
+        | _given(
+            file=_each(flags.internal),
+            threshold=amount("--internal-threshold", flags.internal_threshold),
+            threshold_currency=internal_currency,
+            unit=flags.internal_unit,
+            sheet=_each(flags.internal_sheet),
+        )
+        if flags.internal
+        else None,
         preparation=_given(
             columns=columns(flags.column),
             units=sizes,
+            sizes=list(flags.sizes or ()),
+            event=_each(flags.event),
+            recoveries=labels("--recovery", flags.recovery),
+            exclude=labels("--exclude", flags.exclude),
             **{name: getattr(flags, name) for name in _PREPARATION},
         ),
         methods=methods,
@@ -140,7 +193,14 @@ _PREPARATION = (
     "mergers",
     "firm",
     "drop_unmatched",
+    "missing_sizes",
 )
+_NEEDS = {
+    "internal_sheet": "internal",
+    "internal_threshold_currency": "internal_threshold",
+    "banks_sheet": "banks",
+    "wide": "banks",
+}
 
 
 def _window(text: str | None) -> list[int] | None:
