@@ -8,7 +8,7 @@ from scipy import stats
 from opscale.capital import compound
 from opscale.estimation.resampling import replicate
 
-LAWS = {"lognormal(0, 2)": partial(stats.lognorm, 2), "GPD(1, 1)": partial(stats.genpareto, 1)}
+SEVERITIES = {"lognormal(0, 2)": partial(stats.lognorm, 2), "GPD(1, 1)": partial(stats.genpareto, 1)}
 CASES = [
     ("Poisson(0.1)", 0.1, "lognormal(0, 2)", 105.363),
     ("Poisson(10)", 10, "lognormal(0, 2)", 1779.16),
@@ -38,8 +38,8 @@ def main():
           "| Monte Carlo coverage |")  # fmt: skip
     print("| --- | --- | --- | --- | --- | --- | --- |")
     hits = []
-    for seed, (name, frequency, law, truth) in enumerate(CASES):
-        severity = LAWS[law]
+    for seed, (name, frequency, family, truth) in enumerate(CASES):
+        severity = SEVERITIES[family]
         worst = max(
             abs(compound(frequency, severity(scale=unit)).value_at_risk() / unit / truth - 1)
             for unit in UNITS
@@ -52,7 +52,7 @@ def main():
         covered = replicate(task, options.runs, seed, workers=options.workers)
         hits += covered
         print(
-            f"| {name} | {law} | {truth:,.7g} | {worst:.4%} | {plain:+.1%} | {corrected:+.1%} "
+            f"| {name} | {family} | {truth:,.7g} | {worst:.4%} | {plain:+.1%} | {corrected:+.1%} "
             f"| {sum(covered) / len(covered):.1%} |"
         )
     low, high = stats.binom.ppf([0.025, 0.975], YEARS, 0.999)

@@ -23,7 +23,7 @@ from opscale.capital.inputs import Options, choose_columns
 from opscale.capital.lda import calculate, calculation
 from opscale.capital.own_bank import names_in, without_own_losses
 from opscale.capital.plan import Plan
-from opscale.capital.results import Capital
+from opscale.capital.results import Capital, main_rules
 from opscale.data.checks import check_count, check_number
 from opscale.data.losses import check_losses
 from opscale.errors import (
@@ -92,6 +92,7 @@ class SourceComparison(Result):
         shown = self.table[["capital", "lower", "upper", "expected_loss"]].map(money)
         shown["losses"] = self.table["losses"]
         notes = [f"{SOURCES[name]}: {note}" for name, note in self.table["note"].items() if note]
+        notes.append(main_rules(scaled.cells))
         if len(self.draws):
             facts["Intervals"] = f"{100 * self.confidence:g}%, from {len(self.draws)} replicates"
             facts["Their ends' simulation error"] = ", ".join(

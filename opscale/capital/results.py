@@ -173,6 +173,7 @@ class Capital(Result):
             "The range of a total is its numerical or simulation error. The error of estimation is "
             "far larger: see compare_sources. The reason for each cell's rule is in .cells."
         ]
+        notes.append(main_rules(self.cells))
         if left := len(self.cells) - len(modelled):
             notes.append(
                 f"{left} of the {len(self.cells)} cells have losses in the data but no frequency, "
@@ -195,6 +196,13 @@ class Capital(Result):
         cells = self.cells.set_axis([name_of(key) for key in self._plan.recipe.cells.keys])
         totals = self.totals["value_at_risk"]
         return capital_plot(cells.iloc[self._plan.active], totals, self.dependence, self.level)
+
+
+def main_rules(cells: pd.DataFrame) -> str:
+    """How the cell with most capital got its frequency and its severity."""
+    row = cells.iloc[int(cells["allocated"].argmax())]
+    subject = "In the cell with most capital, the" if len(cells) > 1 else "The"
+    return f"{subject} frequency is {row['frequency_rule']}. Its severity: {row['reason']}."
 
 
 def _requested(changes: Any, cells: Cells) -> Array:
