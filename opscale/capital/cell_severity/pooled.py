@@ -66,6 +66,13 @@ class Pooling:
         shares = {self.family: 1.0} if self.fixed else {self.family: 1 - share, other: share}
         shares = {name: value for name, value in shares.items() if value}
         effects = design.shape[1] > 1 and all(fits[name].converged for name in shares)
+        if design.shape[1] > 1 and not effects:
+            warn(
+                ModelWarning(
+                    "The pooled severity has no interior optimum with category effects, so every "
+                    'cell gets the same one. Compare with severity="splice" or opscale.forecast.'
+                )
+            )
         rows, kinds = np.unique(design if effects else design[:, :1], axis=0, return_inverse=True)
 
         def of_row(row: Array, name: str) -> Distribution:
