@@ -8,7 +8,10 @@ from scipy import stats
 from opscale.capital import compound
 from opscale.estimation.resampling import replicate
 
-SEVERITIES = {"lognormal(0, 2)": partial(stats.lognorm, 2), "GPD(1, 1)": partial(stats.genpareto, 1)}
+SEVERITIES = {
+    "lognormal(0, 2)": partial(stats.lognorm, 2),
+    "GPD(1, 1)": partial(stats.genpareto, 1),
+}
 CASES = [
     ("Poisson(0.1)", 0.1, "lognormal(0, 2)", 105.363),
     ("Poisson(10)", 10, "lognormal(0, 2)", 1779.16),

@@ -177,12 +177,12 @@ def compare_sources(
     defaults = {name: p.default for name, p in inspect.signature(calculate).parameters.items()}
     for name in options:
         check_choice("An option", name, sorted(set(defaults) - {"internal", "scaled"}))
-    internal = None if internal is None else check_losses(internal)
-    external, (point_seed, draw_seed) = check_losses(external), seed_sequence(seed).spawn(2)
+    point_seed, draw_seed = seed_sequence(seed).spawn(2)
     given = {"fit": fit, "target": target, "seed": point_seed, "workers": workers}
     settings = Options.of(defaults | options | given)
     with collect() as caught:
-        external = without_own_losses(external, names_in(internal))
+        internal = None if internal is None else check_losses(internal)
+        external = without_own_losses(check_losses(external), names_in(internal))
         scaling = _Scaling(internal, external, fit, last_period(target), banks)
         tables = {"scaled": scaling.scale(fit, internal), "unscaled": external, "internal": None}
         results, plans, notes = _calculated(scaling, tables, settings, caught)
