@@ -196,6 +196,8 @@ def test_the_targets_own_losses_count_once_under_another_spelling():
     with pytest.warns(DroppedRowsWarning, match="40 external losses of 'EXAMPLE BANK'"):
         result = calculate(internal, both, window=WINDOW)
     assert result.capital == calculate(internal, other, window=WINDOW).capital
+    with pytest.warns(ops.OpscaleWarning, match="own losses .bank 'Example Bank plc'"):
+        ops.compare(both.assign(amount=both["amount"] + 1), internal, replicates=19)
 
 
 def test_an_observed_loss_above_the_capital_is_flagged():

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from opscale.data.bank_names import reduced
 from opscale.data.banks import bank_names
 from opscale.errors import InferenceWarning, listing, warn
 from opscale.scaling.base import ScalingFit
@@ -70,4 +71,4 @@ def _banks(table: pd.DataFrame) -> dict[str, str]:
     if "bank" not in table:
         return {}
     names = bank_names(pd.DataFrame({"bank": table["bank"].dropna().unique()}))
-    return {name.strip().casefold(): name for name in names}
+    return {reduced(name): name for name in names}
