@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from opscale._typing import Array, Seed
+from opscale._typing import Array, PlotAxes, Seed
 from opscale.capital.aggregate.portfolio import Portfolio
 from opscale.capital.cell_severity.estimators import model_distributions
 from opscale.capital.cells import Losses
@@ -35,6 +35,7 @@ from opscale.errors import (
     collect,
     warn,
 )
+from opscale.estimation.coefficients import confidence_level
 from opscale.estimation.covariance import FEW_BANKS
 from opscale.estimation.resampling import draw_counts, replicate, seed_sequence
 from opscale.estimation.results import Result
@@ -111,11 +112,20 @@ class SourceComparison(Result):
         tables = {"Capital": shown.rename(index=SOURCES)}
         return summarise("Capital by source of data", facts, tables, notes, self.warnings)
 
-    def plot(self) -> Figure:
-        """The three figures with their intervals."""
-        from opscale.capital.plots import sources_plot
+    def plot(self, *, ax: PlotAxes = None) -> Figure:
+        """The three figures with their intervals.
 
-        return sources_plot(self.table.rename(index=SOURCES), self.level, self.confidence)
+        Parameters
+        ----------
+        ax : matplotlib Axes or sequence of Axes, optional
+            Where to draw, one for each panel. A single Axes gets the first panel.
+        """
+        from opscale.capital.plots import sources_plot
+        from opscale.estimation.plotting import draw
+
+        return draw(
+            sources_plot, self.table.rename(index=SOURCES), self.level, self.confidence, ax=ax
+        )
 
 
 def compare_sources(
@@ -129,6 +139,7 @@ def compare_sources(
     confidence: float = 0.9,
     seed: Seed = 0,
     workers: int | None = None,
+    alpha: float | None = None,
     **options: object,
 ) -> SourceComparison:
     """Capital from internal losses alone, with unscaled external ones, and with scaled ones.
@@ -151,6 +162,8 @@ def compare_sources(
         The coverage of the percentile intervals.
     seed, workers
         The result does not depend on the number of workers.
+    alpha : float, optional
+        One minus ``confidence``, as in statsmodels. Give one or the other.
     **options
         Those of `calculate`. With ``severity="model"``, which needs scaling, the other two
         sources get the pooled severity.
@@ -170,6 +183,7 @@ def compare_sources(
     >>> list(three.table.index)
     ['internal', 'unscaled', 'scaled']
     """
+    confidence = confidence_level(confidence, alpha, 0.9, name="confidence")
     confidence = check_number("confidence", confidence, 0, 1)
     least = int(np.ceil(2 / (1 - confidence) - 1 - 1e-9))
     if check_count("replicates", replicates, 0) and replicates < least:

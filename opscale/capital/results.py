@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 import pandas as pd
 
-from opscale._typing import Array
+from opscale._typing import Array, PlotAxes
 from opscale.capital.aggregate.annual_loss import AnnualLoss
 from opscale.capital.aggregate.copula import Correlation
 from opscale.capital.aggregate.portfolio import Portfolio
@@ -189,8 +189,19 @@ class Capital(Result):
             )
         return summarise("Capital", facts, tables, notes, self.warnings)
 
-    def plot(self) -> Figure:
-        """The cells that carry most of the capital, and the total under each dependence."""
+    def plot(self, *, ax: PlotAxes = None) -> Figure:
+        """The cells that carry most of the capital, and the total under each dependence.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes or sequence of Axes, optional
+            Where to draw, one for each panel. A single Axes gets the first panel.
+        """
+        from opscale.estimation.plotting import draw
+
+        return draw(self._plot, ax=ax)
+
+    def _plot(self) -> Figure:
         from opscale.capital.plots import capital_plot
 
         cells = self.cells.set_axis([name_of(key) for key in self._plan.recipe.cells.keys])

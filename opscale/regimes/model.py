@@ -23,14 +23,9 @@ from opscale.errors import (
     listing,
     warn,
 )
+from opscale.estimation.coefficients import Coefficients, confidence_level, critical_value
 from opscale.estimation.resampling import seed_sequence
-from opscale.estimation.results import (
-    Coefficients,
-    RegressionFit,
-    confidence_level,
-    critical_value,
-    required,
-)
+from opscale.estimation.results import RegressionFit, required
 from opscale.estimation.summary import Summary, summarise
 from opscale.regimes.em import Search
 from opscale.regimes.filter import infer, stationary
@@ -115,6 +110,16 @@ class RegimeFit(RegressionFit):
     def labels(self) -> pd.Series:
         """The number of each period's likeliest regime."""
         return pd.Series(self._smoothed.argmax(axis=1), self.series.index, name="regime")
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """Each period's mean, averaged over its smoothed probabilities."""
+        return (self.smoothed @ self.means).rename("fitted")
+
+    @property
+    def resid(self) -> pd.Series:
+        """The series less its `fittedvalues`."""
+        return (self._observed() - self.fittedvalues).rename("residual")
 
     def assign(self, table: pd.DataFrame) -> pd.DataFrame:
         """Add the column ``regime`` to a loss table or a bank table, for any model's formula.
@@ -361,9 +366,6 @@ class MarkovRegimes:
                 raise InputError("per and average turn losses into a series. Pass the loss table.")
             fit = self._fit(as_series(series))
         return replace(fit, warnings=tuple(caught))
-
-    def _on_panel(self, losses: pd.DataFrame, banks: pd.DataFrame | None) -> RegimeFit:
-        return fit_on_panel(self, losses, banks)
 
     def _best(self, y: Array) -> tuple[Refined, Array]:
         """The highest maximum whose variances did not collapse, and the objective's history."""

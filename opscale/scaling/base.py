@@ -9,12 +9,14 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from opscale._typing import Array, Seed
+from opscale._typing import Array, PlotAxes, Seed
 from opscale.data.banks import check_banks, with_covariates
-from opscale.data.checks import numbers, refuse_rows
-from opscale.data.losses import check_losses, is_scaled, thresholds_of, weights_of
+from opscale.data.checks import numbers, refuse_rows, require_table
+from opscale.data.losses import check_losses, is_scaled, thresholds_of, weights_of, with_periods
 from opscale.errors import InputError, SizeEffectWarning, collect, listing, warn
+from opscale.estimation.coefficients import confidence_level
 from opscale.estimation.design import Design
 from opscale.estimation.results import Estimate, RegressionFit, required
 from opscale.scaling.digest import Digest, coarse_design, coarse_ranges
@@ -73,6 +75,55 @@ class ScalingFit(RegressionFit):
         usable = self._positive_columns()
         return [name for name in self._logged() if name in usable]
 
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """The median loss at each fitted row's covariates, as `predict` gives it."""
+        return self.predict()
+
+    @property
+    def resid(self) -> pd.Series:
+        """Quantile residuals if the fit has a family, and otherwise those of the log amount."""
+        return self._by_loss(np.log(self.require_data()["amount"] / self.fittedvalues).to_numpy())
+
+    def predict(
+        self,
+        table: pd.DataFrame | Mapping[str, ArrayLike] | None = None,
+        banks: pd.DataFrame | None = None,
+        *,
+        threshold: ArrayLike = 0.0,
+    ) -> pd.Series:
+        """The median loss at each row's covariates, in currency units.
+
+        Parameters
+        ----------
+        table : pandas.DataFrame or mapping, optional
+            Rows with every covariate, or with the keys of the bank table. They need no amount.
+            By default the fitted losses.
+        banks : pandas.DataFrame, optional
+            As in `scale`.
+        threshold : float or array-like, default 0
+            For a fit with a family, give the median of the losses from this amount, such as
+            ``table["threshold"]``. By default it is that of all the losses that the model
+            describes, as in ``distribution``.
+
+        Returns
+        -------
+        pandas.Series
+            With the table's index.
+        """
+        if isinstance(table, Mapping):
+            one_row = not any(np.ndim(value) for value in table.values())
+            table = pd.DataFrame([dict(table)] if one_row else dict(table))
+        rows = self.require_data() if table is None else require_table(table, "the table")
+        rows = self._with_covariates(with_periods(rows.copy()), banks)
+        if np.shape(threshold) not in ((), (len(rows),)):
+            raise InputError(f"Give one threshold, or one for each of the {len(rows):,} rows.")
+        floors = numbers(rows[[]].assign(threshold=threshold), "threshold")
+        refuse_rows(rows, ~(floors >= 0), "The threshold is empty or negative", "Use 0 for none.")
+        self.repeat_warnings()
+        with np.errstate(over="ignore"):
+            return pd.Series(np.exp(self._log_median(rows, floors)), rows.index, name="median")
+
     def scale(
         self, losses: pd.DataFrame, target: TargetLike, banks: pd.DataFrame | None = None
     ) -> pd.DataFrame:
@@ -107,7 +158,9 @@ class ScalingFit(RegressionFit):
         self._warn_of_size_effects(where.columns)
         return self._scale(table, where)
 
-    def elasticity(self, column: str | None = None, level: float = 0.95) -> Estimate:
+    def elasticity(
+        self, column: str | None = None, level: float = 0.95, *, alpha: float | None = None
+    ) -> Estimate:
         """The percentage by which a typical loss grows when a size grows by one percent.
 
         For a plain ``log(assets)`` term this is its coefficient. With interactions or
@@ -119,12 +172,15 @@ class ScalingFit(RegressionFit):
             The size. By default, the first column that the formula takes the log of.
         level : float, default 0.95
             The coverage of the interval.
+        alpha : float, optional
+            One minus ``level``, as in statsmodels. Give one or the other.
 
         Returns
         -------
         Estimate
             With ``value``, ``se``, ``lower``, ``upper`` and ``pvalue``.
         """
+        level = confidence_level(level, alpha)
         return self._effect(self._size_column(column), level, in_logs=True)
 
     def factors(
@@ -134,6 +190,7 @@ class ScalingFit(RegressionFit):
         banks: pd.DataFrame | None = None,
         *,
         level: float = 0.95,
+        alpha: float | None = None,
     ) -> pd.DataFrame:
         """The factor by which `scale` multiplies each loss, with its interval.
 
@@ -143,12 +200,15 @@ class ScalingFit(RegressionFit):
             As in `scale`.
         level : float, default 0.95
             The coverage of the intervals, which come from the delta method in logs.
+        alpha : float, optional
+            One minus ``level``, as in statsmodels. Give one or the other.
 
         Returns
         -------
         pandas.DataFrame
             Columns ``factor``, ``lower`` and ``upper``, with the index of ``losses``.
         """
+        level = confidence_level(level, alpha)
         logs = self.log_factors_of(losses, target, banks)
         return self._interval(logs, level, "factor", losses.index)
 
@@ -219,8 +279,19 @@ class ScalingFit(RegressionFit):
             refitter, target, levels, threshold, thresholds, largest, column, workers
         )
 
-    def plot(self) -> Figure:
-        """The residuals against size, and their normal QQ plot."""
+    def plot(self, *, ax: PlotAxes = None) -> Figure:
+        """Diagnostic plots: by default the residuals against size, and their normal QQ plot.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes or sequence of Axes, optional
+            Where to draw, one for each panel. A single Axes gets the first panel.
+        """
+        from opscale.estimation.plotting import draw
+
+        return draw(self._plot, ax=ax)
+
+    def _plot(self) -> Figure:
         from opscale.estimation.plotting import residual_plot
 
         losses = self.require_data()
@@ -311,8 +382,7 @@ class ScalingFit(RegressionFit):
         losses, banks : pandas.DataFrame
             As in `scale`.
         """
-        banks = self.banks if banks is None else check_banks(banks)
-        return with_covariates(check_losses(losses), banks, self.covariates)
+        return self._with_covariates(check_losses(losses), banks)
 
     def design_matrices(self, table: pd.DataFrame) -> Matrices:
         """The design matrix of each equation.
@@ -404,6 +474,18 @@ class ScalingFit(RegressionFit):
         self, logs: Callable[[Any], Array], level: float, name: str, index: pd.Index
     ) -> pd.DataFrame:
         return delta_interval(self, logs, level, name, index)
+
+    def _with_covariates(self, table: pd.DataFrame, banks: pd.DataFrame | None) -> pd.DataFrame:
+        banks = self.banks if banks is None else check_banks(banks)
+        return with_covariates(table, banks, self.covariates)
+
+    def _log_median(self, table: pd.DataFrame, thresholds: Array) -> Array:
+        if thresholds.any():
+            raise InputError(
+                f"{type(self.model).__name__} has no distribution, so its median is that of losses "
+                "like the fitted ones. Leave out threshold=, or use TruncatedRegression."
+            )
+        return self._log_typical(self.design_matrices(table))
 
     def _log_typical(self, matrices: Matrices) -> Array:
         return self._predictor("location", matrices)

@@ -17,6 +17,7 @@ from opscale.data.basel import CATEGORIES
 from opscale.data.checks import check_number, numbers, require_columns, require_table
 from opscale.data.losses import logs, thresholds_of, weights_of, with_periods
 from opscale.errors import DataWarning, InputError, collect, listing, warn
+from opscale.estimation.coefficients import confidence_level
 from opscale.estimation.results import required
 from opscale.regimes.periods import REGIME
 from opscale.scaling.base import ScalingFit
@@ -62,6 +63,11 @@ class DistributionalFit(ScalingFit):
         used = [c for c in self.categories if c not in (*KEYS, REGIME) and of_losses(c)]
         return tuple(dict.fromkeys(used + [c for c in CATEGORIES if used and c in losses]))
 
+    @property
+    def resid(self) -> pd.Series:
+        """The normalised quantile residuals (Dunn and Smyth, 1996), as `residuals` gives them."""
+        return self.residuals()
+
     def distribution(
         self, target: TargetLike, threshold: float = 0.0, mix: Mix = None
     ) -> Distribution:
@@ -94,6 +100,7 @@ class DistributionalFit(ScalingFit):
         threshold: float = 0.0,
         mix: Mix = None,
         level: float = 0.95,
+        alpha: float | None = None,
     ) -> pd.DataFrame:
         """Quantiles of a single loss at the target, with intervals.
 
@@ -108,12 +115,15 @@ class DistributionalFit(ScalingFit):
             The quantiles' levels.
         level : float, default 0.95
             The coverage of the intervals.
+        alpha : float, optional
+            One minus ``level``, as in statsmodels. Give one or the other.
 
         Returns
         -------
         pandas.DataFrame
             Columns ``quantile``, ``lower`` and ``upper``, indexed by level.
         """
+        level = confidence_level(level, alpha)
         logs, index = self.log_quantiles_of(target, levels, threshold, mix)
         return self._interval(logs, level, "quantile", index)
 
@@ -173,15 +183,8 @@ class DistributionalFit(ScalingFit):
         losses = self.require_data()
         matrices, thresholds = self.design_matrices(losses), thresholds_of(losses)
         recorded = self.log_reported(matrices, thresholds)
-
-        def logsf(y: Array, rows: Array) -> Array:
-            at = rows.ravel().astype(int)
-            part = {name: matrix[at] for name, matrix in matrices.items()}
-            return self.log_reported(part, np.exp(y.ravel())).reshape(y.shape)
-
-        y = invert(
-            logsf, logq + recorded, np.log(losses["amount"].to_numpy()), np.arange(len(logq))
-        )
+        start = np.log(losses["amount"].to_numpy())
+        y = _invert_by_row(self.log_reported, matrices, logq + recorded, start)
         return np.maximum(np.exp(y), thresholds)
 
     def residuals(self) -> pd.Series:
@@ -248,6 +251,12 @@ class DistributionalFit(ScalingFit):
             return cells, shares(self)
         cells = self._target(target).applied_to(self.require_data())
         return cells, weights_of(cells)
+
+    def _log_median(self, table: pd.DataFrame, thresholds: Array) -> Array:
+        matrices = self.design_matrices(table)
+        logq = self.log_recorded(matrices, thresholds) - np.log(2)
+        start = np.maximum(self._log_typical(matrices), logs(thresholds))
+        return _invert_by_row(self.log_recorded, matrices, logq, start)
 
     def _cells(
         self, target: TargetLike, threshold: float, mix: Mix
@@ -370,6 +379,10 @@ class FamilyFit(DistributionalFit):
         y = self._family.quantile(logq + self._family.above(logs(thresholds), *eta), *eta)
         return np.maximum(np.exp(np.minimum(y, 700)), thresholds)  # short of overflow
 
+    def _log_median(self, table: pd.DataFrame, thresholds: Array) -> Array:
+        eta = self._eta(self.design_matrices(table), thresholds)
+        return self._family.quantile(self._family.above(logs(thresholds), *eta) - np.log(2), *eta)
+
 
 def _own_rows(rows: pd.DataFrame, where: Target, named: list[str]) -> pd.DataFrame:
     """The rows in the categories that the target names, whose mix is the one that applies."""
@@ -397,6 +410,19 @@ def _near(distribution: Distribution, logq: Array, start: Array) -> Array:
         logq,
         start,
     )
+
+
+def _invert_by_row(
+    logsf: Callable[[Matrices, Array], Array], matrices: Matrices, logq: Array, start: Array
+) -> Array:
+    """The log amount at which each row's log survival function is ``logq``."""
+
+    def of_rows(y: Array, rows: Array) -> Array:
+        at = rows.ravel().astype(int)
+        part = {name: matrix[at] for name, matrix in matrices.items()}
+        return logsf(part, np.exp(y.ravel())).reshape(y.shape)
+
+    return invert(of_rows, logq, start, np.arange(len(logq)))
 
 
 def _mix_table(mix: Mix, left_open: list[str]) -> pd.DataFrame:

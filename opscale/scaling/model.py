@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import Generic, TypeVar
 
 import pandas as pd
@@ -12,9 +12,9 @@ from opscale.data.banks import check_banks, with_covariates
 from opscale.data.losses import check_losses
 from opscale.data.quality import review_covariates, review_losses
 from opscale.errors import InputError, collect
-from opscale.estimation.covariance import warn_of_thin_levels
+from opscale.estimation.covariance import warn_of_thin_support, with_bank_leverage
 from opscale.estimation.design import build_design, check_references
-from opscale.estimation.formula import parse
+from opscale.estimation.formula import parse, without_response
 from opscale.estimation.model import Model
 from opscale.scaling.protocol import Fit, Sample
 
@@ -27,6 +27,9 @@ class ScalingModel(Model, ABC, Generic[FitT]):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        main = next(iter(self.formulas().values()), None)
+        if name := next((f.name for f in fields(self) if getattr(self, f.name) is main), None):
+            object.__setattr__(self, name, without_response(getattr(self, name)))
         for formula in self.formulas().values():
             if "amount" in parse(formula).columns:
                 raise InputError(
@@ -72,9 +75,15 @@ class ScalingModel(Model, ABC, Generic[FitT]):
             review_losses(table)
             logged = {name for f in self.formulas().values() for name in parse(f).logged}
             review_covariates(table, banks, self.covariates, sorted(logged))
-            fit = self.estimate(self._sample(table, banks))
+            sample = self._sample(table, banks)
+            fit = self.estimate(sample)
+            if fit.cov_type.startswith("clustered"):
+                marked = with_bank_leverage(
+                    fit.coefficients, sample.table, sample.designs, sample.matrices
+                )
+                fit = replace(fit, _coefficients=marked)
             if fit.cov_type != "classical":
-                warn_of_thin_levels(fit.require_data(), fit.designs.values())
+                warn_of_thin_support(fit.coefficients, fit.require_data(), fit.designs.values())
         return replace(fit, warnings=tuple(caught))
 
     def _sample(self, table: pd.DataFrame, banks: pd.DataFrame | None) -> Sample:

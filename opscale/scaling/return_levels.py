@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from opscale._typing import Array
+from opscale._typing import Array, PlotAxes
 from opscale.data.basel import CATEGORIES
 from opscale.data.checks import check_number, refuse_rows
 from opscale.data.losses import check_losses, thresholds_of
@@ -20,6 +20,7 @@ from opscale.errors import (
     collect,
     warn,
 )
+from opscale.estimation.coefficients import confidence_level
 from opscale.estimation.results import Result
 from opscale.estimation.summary import Summary, money, summarise
 from opscale.scaling.distributional import DistributionalFit
@@ -125,14 +126,21 @@ class ScenarioPoints(Result):
         tables = {"Points": shown.join(table[amounts].map(money))}
         return summarise("Scenario points", facts, tables, [note], self.warnings)
 
-    def plot(self, experts: Experts | None = None) -> Figure:
+    def plot(self, experts: Experts | None = None, *, ax: PlotAxes = None) -> Figure:
         """The loss against its return period, with experts' figures.
 
         Parameters
         ----------
         experts : mapping or pandas.DataFrame, optional
             As in `challenge`.
+        ax : matplotlib Axes or sequence of Axes, optional
+            Where to draw, one for each panel. A single Axes gets the first panel.
         """
+        from opscale.estimation.plotting import draw
+
+        return draw(self._plot, experts, ax=ax)
+
+    def _plot(self, experts: Experts | None) -> Figure:
         from opscale.estimation.plotting import BLUE, COLOURS, GREY, literal, money_axis, panels
 
         assessed = None if experts is None else _assessed(experts)
@@ -219,6 +227,7 @@ def scenario_points(
     internal: pd.DataFrame | None = None,
     level: float = 0.9,
     bootstrap: Bootstrap | None = None,
+    alpha: float | None = None,
 ) -> ScenarioPoints:
     """Return levels: the single loss that a target exceeds once in each number of years.
 
@@ -250,6 +259,8 @@ def scenario_points(
         The coverage of the intervals, which come from the delta method.
     bootstrap : Bootstrap, optional
         The result of ``fit.bootstrap()``, to take percentile intervals from instead.
+    alpha : float, optional
+        One minus ``level``, as in statsmodels. Give one or the other.
 
     Returns
     -------
@@ -270,6 +281,7 @@ def scenario_points(
     >>> points.table["adjusted"].round(3).tolist()
     [0.95, 0.995]
     """
+    level = confidence_level(level, alpha, default=0.9)
     periods = pd.Index(_periods(np.ravel(years).tolist()), name="years").unique()
     given, frequency = frequency, check_number("frequency", frequency, 0)
     if check_number("share_below", share_below, 0, 1, closed=True) == 1:

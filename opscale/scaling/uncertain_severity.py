@@ -180,6 +180,8 @@ def _by_delta_method(
         return replace(known, critical=np.inf)
     if np.isnan(estimates.covariance).any():
         return _without_interval(known)
+    if estimates.unsupported(lambda values: np.log(distribution_at(values).isf(0.1))):
+        return _without_interval(known)
     centre, steps = estimates.values, _STEP * estimates.root().T
     pairs = tuple(
         (distribution_at(centre + step), distribution_at(centre - step)) for step in steps
@@ -191,7 +193,7 @@ def _without_interval(known: UncertainSeverity) -> UncertainSeverity:
     warn(
         InferenceWarning(
             "The points have no interval, because the fit has no covariance of its parameters. "
-            "For one, use a model that was fitted to the losses and converged."
+            "For one, use a model that was fitted to the losses of enough banks, and converged."
         )
     )
     return known

@@ -12,13 +12,8 @@ from opscale._typing import Array, PlotAxes
 from opscale.data.checks import check_number
 from opscale.data.losses import logs
 from opscale.errors import InputError
-from opscale.estimation.results import (
-    Coefficients,
-    Result,
-    confidence_level,
-    critical_value,
-    required,
-)
+from opscale.estimation.coefficients import Coefficients, confidence_level, critical_value
+from opscale.estimation.results import Result, required
 from opscale.estimation.summary import Summary, money, summarise
 from opscale.severity.distributions.base import Distribution
 from opscale.severity.distributions.parametric import Parametric

@@ -13,8 +13,9 @@ from scipy import special
 from opscale._typing import Array, PlotAxes
 from opscale.errors import IdentificationWarning, InputError, check_choice, collect, warn
 from opscale.estimation.autodiff import where
+from opscale.estimation.coefficients import Coefficients, TermSeries
 from opscale.estimation.likelihood import Block, Likelihood
-from opscale.estimation.results import Coefficients, Result, TermSeries
+from opscale.estimation.results import Result
 from opscale.estimation.summary import Summary, money, summarise
 from opscale.severity.distributions.base import Distribution, DistributionLike, check_distribution
 from opscale.severity.distributions.empirical import SmoothedEmpirical

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from opscale._typing import Array
+from opscale._typing import Array, PlotAxes
 from opscale.data.banks import bank_codes, bank_names, check_banks, period_of, with_covariates
 from opscale.data.checks import check_count, numbers, refuse_rows, require_columns
 from opscale.data.losses import check_losses, thresholds_of, weights_of
@@ -27,6 +27,7 @@ from opscale.errors import (
     listing,
     warn,
 )
+from opscale.estimation.coefficients import confidence_level
 from opscale.estimation.covariance import FEW_BANKS
 from opscale.estimation.resampling import run_all
 from opscale.estimation.results import Result, critical_value
@@ -76,7 +77,9 @@ class Leaderboard(Result):
         """The method with the lowest score, whether or not its lead is significant."""
         return str(self.table.index[0])
 
-    def against(self, method: str, level: float = 0.95) -> pd.DataFrame:
+    def against(
+        self, method: str, level: float = 0.95, *, alpha: float | None = None
+    ) -> pd.DataFrame:
         """Every method's score, and its difference from that of one method.
 
         Parameters
@@ -85,6 +88,8 @@ class Leaderboard(Result):
             The baseline.
         level : float, default 0.95
             The coverage of the intervals.
+        alpha : float, optional
+            One minus ``level``, as in statsmodels. Give one or the other.
 
         Returns
         -------
@@ -94,6 +99,7 @@ class Leaderboard(Result):
             banks on which the method beats the baseline; and ``extended``, the share of losses
             that lay below where its scaled losses reach.
         """
+        level = confidence_level(level, alpha)
         check_choice("method", method, self.by_bank.columns)
         if method in self._failed:
             raise InputError(f"{method!r} failed in some folds, so choose another baseline.")
@@ -137,8 +143,19 @@ class Leaderboard(Result):
         tie = f", but the data cannot tell it from {listing(close, 99)}" if len(close) else ""
         return " ".join([*sentences, f"{self.best!r} has the best score{tie}."])
 
-    def plot(self) -> Figure:
-        """Each method's difference from no scaling, with its interval."""
+    def plot(self, *, ax: PlotAxes = None) -> Figure:
+        """Each method's difference from no scaling, with its interval.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes or sequence of Axes, optional
+            Where to draw, one for each panel. A single Axes gets the first panel.
+        """
+        from opscale.estimation.plotting import draw
+
+        return draw(self._plot, ax=ax)
+
+    def _plot(self) -> Figure:
         from opscale.validation.plots import interval_plot
 
         table = self.table.dropna(subset="score")

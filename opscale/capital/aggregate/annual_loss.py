@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from opscale._typing import Array, Seed
+from opscale._typing import Array, PlotAxes, Seed
 from opscale.capital.aggregate import fft
 from opscale.capital.aggregate.monte_carlo import independent_years, simulate
 from opscale.capital.aggregate.risk import Risk, Severity, check_severity, warn_of_infinite_mean
@@ -27,6 +27,7 @@ from opscale.errors import (
     collect,
     warn,
 )
+from opscale.estimation.coefficients import confidence_level
 from opscale.estimation.results import Result
 from opscale.estimation.summary import Summary, money, summarise
 
@@ -98,7 +99,9 @@ class AnnualLoss(Result):
         """
         return self._error(check_level(level))
 
-    def interval(self, level: float = 0.999, *, confidence: float = 0.95) -> tuple[float, float]:
+    def interval(
+        self, level: float = 0.999, *, confidence: float = 0.95, alpha: float | None = None
+    ) -> tuple[float, float]:
         """The interval for the value at risk that reflects numerical or simulation error.
 
         For a simulation these are two order statistics, which cover it with at least the given
@@ -110,7 +113,10 @@ class AnnualLoss(Result):
             The probability level.
         confidence : float, default 0.95
             The coverage of a simulation's interval.
+        alpha : float, optional
+            One minus ``confidence``, as in statsmodels. Give one or the other.
         """
+        confidence = confidence_level(confidence, alpha, name="confidence")
         return self._interval(check_level(level), check_number("confidence", confidence, 0, 1))
 
     def table(self, levels: Sequence[float] = (0.95, 0.99, 0.999)) -> pd.DataFrame:
@@ -147,14 +153,21 @@ class AnnualLoss(Result):
                 warn(warning)
         return summarise("Annual loss", facts, warnings=caught)
 
-    def plot(self, level: float = 0.999) -> Figure:
+    def plot(self, level: float = 0.999, *, ax: PlotAxes = None) -> Figure:
         """The exceedance probability of each annual loss, with the mean and the value at risk.
 
         Parameters
         ----------
         level : float, default 0.999
             The probability level at which the curve ends.
+        ax : matplotlib Axes or sequence of Axes, optional
+            Where to draw, one for each panel. A single Axes gets the first panel.
         """
+        from opscale.estimation.plotting import draw
+
+        return draw(self._plot, level, ax=ax)
+
+    def _plot(self, level: float) -> Figure:
         from opscale.capital.plots import exceedance_plot
 
         level = check_level(level)

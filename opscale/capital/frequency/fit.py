@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from opscale._typing import Array, Seed
+from opscale._typing import Array, PlotAxes, Seed
 from opscale.capital.cells import Label, name_of
 from opscale.capital.exposure import PER_YEAR, Period, Record, WindowLike
 from opscale.capital.frequency.counts import Count
@@ -107,14 +107,21 @@ class FrequencyFit(Result):
         note = "The last two columns are p-values. A small one speaks against the Poisson."
         return summarise("Frequency", facts, {"Cells": self.table}, [note], self.warnings)
 
-    def plot(self, cell: Label | None = None) -> Figure:
+    def plot(self, cell: Label | None = None, *, ax: PlotAxes = None) -> Figure:
         """The counts over time, and against both families.
 
         Parameters
         ----------
         cell : str or tuple of str, optional
             The cell's labels. By default, the cell with most losses.
+        ax : matplotlib Axes or sequence of Axes, optional
+            Where to draw, one for each panel. A single Axes gets the first panel.
         """
+        from opscale.estimation.plotting import draw
+
+        return draw(self._plot, cell, ax=ax)
+
+    def _plot(self, cell: Label | None) -> Figure:
         from opscale.capital.plots import count_plot
 
         cells = self.record.cells

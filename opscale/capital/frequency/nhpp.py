@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import special
 
-from opscale._typing import Array
+from opscale._typing import Array, PlotAxes
 from opscale.capital.exposure import PER_YEAR, Period, Record, WindowLike
 from opscale.data.checks import check_number
 from opscale.errors import InputError, ModelWarning, check_choice, collect, warn
@@ -170,8 +170,19 @@ class IntensityFit(Result):
         }
         return summarise("Intensity of losses", facts, {"Processes": self.table}, (), self.warnings)
 
-    def plot(self) -> Figure:
-        """The cumulative number of losses, with each process carried a year forward."""
+    def plot(self, *, ax: PlotAxes = None) -> Figure:
+        """The cumulative number of losses, with each process carried a year forward.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes or sequence of Axes, optional
+            Where to draw, one for each panel. A single Axes gets the first panel.
+        """
+        from opscale.estimation.plotting import draw
+
+        return draw(self._plot, ax=ax)
+
+    def _plot(self) -> Figure:
         from opscale.capital.plots import intensity_plot
 
         t = np.linspace(1, len(self.counts) + PER_YEAR[str(self.counts.index.name)], 300)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from opscale._typing import Array
+from opscale._typing import Array, PlotAxes
 from opscale.data.banks import check_banks, refuse_empty_sizes, with_covariates
 from opscale.data.basel import CATEGORIES
 from opscale.data.checks import (
@@ -31,7 +31,8 @@ from opscale.errors import (
     listing,
     warn,
 )
-from opscale.estimation.covariance import choose_covariance
+from opscale.estimation.coefficients import confidence_level
+from opscale.estimation.covariance import choose_covariance, warn_of_thin_support
 from opscale.estimation.design import Design, build_design, check_references
 from opscale.estimation.formula import parse
 from opscale.estimation.model import Model
@@ -70,7 +71,39 @@ class FrequencyScalingFit(RegressionFit):
     _losses: pd.DataFrame | None
     _digest: Digest | None = None  # without data; _losses then has a row for each cell
 
-    def estimate(self, target: TargetLike, level: float = 0.95) -> Estimate:
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """The mean count of each fitted period, as `predict` gives it."""
+        return self.predict()
+
+    @property
+    def resid(self) -> pd.Series:
+        """The quantile residuals of the counts, each taken at the middle of its step."""
+        counts = required(self._counts)
+        count, zero = self._distribution(
+            {n: d.matrix(self._periods) for n, d in self._designs.items()}
+        )
+        beyond = (1 - zero) * (count.sf(counts) + count.pmf(counts) / 2) + zero * (counts == 0) / 2
+        beyond /= count.sf(0) if self.model.family in TRUNCATED else 1
+        return pd.Series(-special.ndtri(beyond), self._periods.index, name="residual")
+
+    def predict(self, table: pd.DataFrame | None = None) -> pd.Series:
+        """The mean number of recorded losses in each period, whether it has any or not.
+
+        Parameters
+        ----------
+        table : pandas.DataFrame, optional
+            Rows with every covariate. By default the fitted periods.
+        """
+        if table is None:
+            required(self._counts)
+        rows = self._periods if table is None else require_table(table, "the table")
+        means = self._means({name: design.matrix(rows) for name, design in self._designs.items()})
+        return pd.Series(means, rows.index, name="mean")
+
+    def estimate(
+        self, target: TargetLike, level: float = 0.95, *, alpha: float | None = None
+    ) -> Estimate:
         """The target's mean annual number of recorded losses, with its interval.
 
         Parameters
@@ -80,11 +113,14 @@ class FrequencyScalingFit(RegressionFit):
             periods, and a table with a row per period is averaged over its rows.
         level : float, default 0.95
             The coverage of the interval, which is symmetric in logs.
+        alpha : float, optional
+            One minus ``level``, as in statsmodels. Give one or the other.
 
         Returns
         -------
         Estimate
         """
+        level = confidence_level(level, alpha)
         rows, weights = self._rows(self._target(target))
         matrices = {name: design.matrix(rows) for name, design in self._designs.items()}
 
@@ -178,8 +214,19 @@ class FrequencyScalingFit(RegressionFit):
             return basis.attach(float(rates.sum()))
         return basis.attach(rates.groupby([cells[name] for name in columns], observed=True).sum())
 
-    def plot(self) -> Figure:
-        """How often each count occurs against the fit, and mean counts against fitted means."""
+    def plot(self, *, ax: PlotAxes = None) -> Figure:
+        """How often each count occurs against the fit, and mean counts against fitted means.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes or sequence of Axes, optional
+            Where to draw, one for each panel. A single Axes gets the first panel.
+        """
+        from opscale.estimation.plotting import draw
+
+        return draw(self._plot, ax=ax)
+
+    def _plot(self) -> Figure:
         from opscale.estimation import plotting
 
         counts = required(self._counts)
@@ -250,7 +297,8 @@ class FrequencyScalingFit(RegressionFit):
         mean, zero = self._parts(matrices)
         return mean * (1 - zero)
 
-    def _pmf(self, matrices: dict[str, Array], value: Any, truncated: bool = True) -> Array:
+    def _distribution(self, matrices: dict[str, Array]) -> tuple[Any, Array]:
+        """Each row's Poisson or negative binomial, and its probability of a structural zero."""
         from scipy import stats
 
         mean, zero = self._parts(matrices)
@@ -258,6 +306,10 @@ class FrequencyScalingFit(RegressionFit):
         if self._coefficients.names[-1][0] == "dispersion":
             theta = np.exp(self._coefficients.values[-1])
             count = stats.nbinom(theta, theta / (theta + mean))
+        return count, zero
+
+    def _pmf(self, matrices: dict[str, Array], value: Any, truncated: bool = True) -> Array:
+        count, zero = self._distribution(matrices)
         if truncated and self.model.family in TRUNCATED:
             return (value > 0) * count.pmf(value) / count.sf(0)
         return (1 - zero) * count.pmf(value) + zero * (value == 0)
@@ -504,6 +556,10 @@ class FrequencyScaling(Model):
             warn_of_empty_banks(table, counts, means, self.family, found.values[-1])
         terms = {name: design.terms for name, design in designs.items()}
         terms |= {"dispersion": ("log_theta",)} if self.family in DISPERSED else {}
+        coefficients = Coefficients.of(terms, found.values, found.covariance, errors.df())
+        matrices = {name: matrix for name, (_, matrix) in built.items()}
+        coefficients = errors.with_leverage(coefficients, matrices, weights_of(table))
+        warn_of_thin_support(coefficients, table)
         return FrequencyScalingFit(
             model=self,
             threshold=threshold,
@@ -511,7 +567,7 @@ class FrequencyScaling(Model):
             nobs=len(table),
             converged=found.converged,
             cov_type=errors.label,
-            _coefficients=Coefficients.of(terms, found.values, found.covariance, errors.df()),
+            _coefficients=coefficients,
             _designs=designs,
             _periods=table,
             _counts=counts,

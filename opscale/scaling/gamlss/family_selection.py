@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from opscale._typing import Array
+from opscale._typing import Array, PlotAxes
 from opscale.data.losses import check_losses, logs, thresholds_of, weights_of
 from opscale.errors import (
     ConvergenceWarning,
@@ -69,8 +69,19 @@ class FamilyChoice(Result):
         table = self.table.dropna(axis=1, how="all")
         return summarise("Choice of family", facts, {"Families": table}, (), self.warnings)
 
-    def plot(self) -> Figure:
-        """The observed tail beside each family's, against the multiple of the threshold."""
+    def plot(self, *, ax: PlotAxes = None) -> Figure:
+        """The observed tail beside each family's, against the multiple of the threshold.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes or sequence of Axes, optional
+            Where to draw, one for each panel. A single Axes gets the first panel.
+        """
+        from opscale.estimation.plotting import draw
+
+        return draw(self._plot, ax=ax)
+
+    def _plot(self) -> Figure:
         from opscale.estimation.plotting import COLOURS, money_axis, panels, positions
 
         figure, (ax,) = panels(height=4.2)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from opscale._typing import Array, Seed
+from opscale._typing import Array, PlotAxes, Seed
 from opscale.data.banks import check_banks
 from opscale.data.checks import check_number, refuse_rows
 from opscale.data.losses import check_losses, effective_size, logs, thresholds_of, weights_of
@@ -88,13 +88,13 @@ class GAMLSSFit(FamilyFit):
         """The lowest threshold of the fitted losses, below which the model says nothing."""
         return self._lowest
 
-    def plot(self) -> Figure:
+    def _plot(self) -> Figure:
         """The residuals' normal QQ plot, their worm plot, and simulated against observed losses."""
         from opscale.scaling.gamlss.plots import overview
 
         return overview(self._fitted_rows())
 
-    def plot_worm(self, by: str | None = None) -> Figure:
+    def plot_worm(self, by: str | None = None, *, ax: PlotAxes = None) -> Figure:
         """The QQ plot of the residuals less its diagonal, with a pointwise 95% band.
 
         Parameters
@@ -102,13 +102,21 @@ class GAMLSSFit(FamilyFit):
         by : str, optional
             A column of the losses. There is a panel for each of its levels, or for each quarter
             of its values if they are numbers.
+        ax : matplotlib Axes or sequence of Axes, optional
+            Where to draw, one for each panel. A single Axes gets the first panel.
         """
+        from opscale.estimation.plotting import draw
         from opscale.scaling.gamlss.plots import worm_plot
 
-        return worm_plot(self._fitted_rows(), by)
+        return draw(worm_plot, self._fitted_rows(), by, ax=ax)
 
     def plot_simulated(
-        self, draws: int = 1_000_000, *, seed: Seed = 0, workers: int | None = None
+        self,
+        draws: int = 1_000_000,
+        *,
+        seed: Seed = 0,
+        workers: int | None = None,
+        ax: PlotAxes = None,
     ) -> Figure:
         """The QQ plot of losses simulated from the model against the observed ones.
 
@@ -121,10 +129,13 @@ class GAMLSSFit(FamilyFit):
             The plot depends on it, and not on ``workers``.
         workers : int, optional
             The number of processes.
+        ax : matplotlib Axes or sequence of Axes, optional
+            Where to draw, one for each panel. A single Axes gets the first panel.
         """
+        from opscale.estimation.plotting import draw
         from opscale.scaling.gamlss.plots import simulated_plot
 
-        return simulated_plot(self._fitted_rows(), draws, seed, workers)
+        return draw(simulated_plot, self._fitted_rows(), draws, seed, workers, ax=ax)
 
     def without_data(self) -> Self:
         curve = None if self.reporting is None else self.reporting.without_data()

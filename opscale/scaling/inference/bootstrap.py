@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,8 @@ from scipy import special
 from opscale._typing import Array, Seed
 from opscale.data.checks import check_count, check_number
 from opscale.errors import InferenceWarning, InputError, collect, warn
-from opscale.estimation.covariance import FEW_BANKS
+from opscale.estimation.coefficients import Coefficients, confidence_level
+from opscale.estimation.covariance import FEW_BANKS, with_bank_leverage
 from opscale.estimation.resampling import replicate
 from opscale.estimation.results import Estimate, Result
 from opscale.estimation.summary import Summary, summarise
@@ -53,15 +55,35 @@ class Bootstrap(Result):
     @property
     def bse(self) -> pd.Series:
         """The bootstrap standard errors."""
-        return self.params.std().rename("se")
+        return self.params.std().mask(self._coefficients.unsupported_terms()).rename("se")
 
-    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
-        """Intervals for the coefficients, in columns ``lower`` and ``upper``."""
-        return self.params.quantile(_ends(level)).T.set_axis(["lower", "upper"], axis=1)
+    def conf_int(self, level: float = 0.95, *, alpha: float | None = None) -> pd.DataFrame:
+        """Intervals for the coefficients, in columns ``lower`` and ``upper``.
 
-    def elasticity(self, column: str | None = None, level: float = 0.95) -> Estimate:
-        """The size elasticity, as `ScalingFit.elasticity` defines it, with its interval."""
+        Parameters
+        ----------
+        alpha : float, optional
+            One minus ``level``, as in statsmodels. Give one or the other.
+        """
+        level = confidence_level(level, alpha)
+        ends = self.params.quantile(_ends(level)).T.set_axis(["lower", "upper"], axis=1)
+        ends.loc[self._coefficients.unsupported_terms()] = np.nan
+        return ends
+
+    def elasticity(
+        self, column: str | None = None, level: float = 0.95, *, alpha: float | None = None
+    ) -> Estimate:
+        """The size elasticity, as `ScalingFit.elasticity` defines it, with its interval.
+
+        Parameters
+        ----------
+        alpha : float, optional
+            One minus ``level``, as in statsmodels. Give one or the other.
+        """
+        level = confidence_level(level, alpha)
         effect = self._fit.elasticity_of(column)
+        if self._unsupported(effect):
+            return Estimate(effect(self._fit), np.nan, np.nan, np.nan, np.nan)
         draws = pd.Series([effect(fit) for fit in self.fits])
         beyond = min((draws <= 0).sum(), (draws >= 0).sum())
         lower, upper = draws.quantile(_ends(level)).tolist()
@@ -75,8 +97,16 @@ class Bootstrap(Result):
         banks: pd.DataFrame | None = None,
         *,
         level: float = 0.95,
+        alpha: float | None = None,
     ) -> pd.DataFrame:
-        """Each loss's scaling factor with its interval. See `ScalingFit.factors`."""
+        """Each loss's scaling factor with its interval. See `ScalingFit.factors`.
+
+        Parameters
+        ----------
+        alpha : float, optional
+            One minus ``level``, as in statsmodels. Give one or the other.
+        """
+        level = confidence_level(level, alpha)
         logs = self._fit.log_factors_of(losses, target, banks)
         return self._interval(logs, level, "factor", losses.index)
 
@@ -88,8 +118,16 @@ class Bootstrap(Result):
         threshold: float = 0.0,
         mix: Mix = None,
         level: float = 0.95,
+        alpha: float | None = None,
     ) -> pd.DataFrame:
-        """The target's quantiles with their intervals. See `DistributionalFit.quantiles`."""
+        """The target's quantiles with their intervals. See `DistributionalFit.quantiles`.
+
+        Parameters
+        ----------
+        alpha : float, optional
+            One minus ``level``, as in statsmodels. Give one or the other.
+        """
+        level = confidence_level(level, alpha)
         logs, index = self._fit.log_quantiles_of(target, levels, threshold, mix)
         return self._interval(logs, level, "quantile", index)
 
@@ -113,10 +151,22 @@ class Bootstrap(Result):
         tables = {name: table.loc[name] for name in table.index.unique("equation")}
         return summarise(f"Bootstrap: {self._fit.title}", facts, tables, (), self.warnings)
 
+    @cached_property
+    def _coefficients(self) -> Coefficients:
+        """Every resample that can estimate what a single bank determines gives the same value."""
+        fit, table = self._fit, self._fit.require_data()
+        with collect(quiet=True):
+            matrices = fit.design_matrices(table)
+        return with_bank_leverage(fit.coefficients, table, fit.designs, matrices)
+
+    def _unsupported(self, figure: Callable[[Any], Any]) -> Any:
+        return self._coefficients.unsupported(lambda values: figure(self._fit.with_params(values)))
+
     def _interval(
         self, logs: Callable[[Any], Array], level: float, name: str, index: pd.Index
     ) -> pd.DataFrame:
-        lower, upper = np.quantile([logs(fit) for fit in self.fits], _ends(level), axis=0)
+        ends = np.quantile([logs(fit) for fit in self.fits], _ends(level), axis=0)
+        lower, upper = np.where(self._unsupported(logs), np.nan, ends)
         return np.exp(pd.DataFrame({name: logs(self._fit), "lower": lower, "upper": upper}, index))
 
 

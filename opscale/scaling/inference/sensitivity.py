@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from opscale._typing import Array
+from opscale._typing import Array, PlotAxes
 from opscale.data.checks import check_count, check_number
 from opscale.data.losses import thresholds_of
 from opscale.errors import InferenceWarning, InputError, collect, listing, warn
@@ -66,8 +66,19 @@ class Sensitivity(Result):
         facts = {"Elasticity": str(self._elasticity)}
         return summarise("Sensitivity", facts, tables, warnings=self.warnings)
 
-    def plot(self) -> Figure:
-        """The elasticity, and each quantile, under every change."""
+    def plot(self, *, ax: PlotAxes = None) -> Figure:
+        """The elasticity, and each quantile, under every change.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes or sequence of Axes, optional
+            Where to draw, one for each panel. A single Axes gets the first panel.
+        """
+        from opscale.estimation.plotting import draw
+
+        return draw(self._plot, ax=ax)
+
+    def _plot(self) -> Figure:
         from opscale.estimation import plotting
 
         words: dict[str, Callable[[Any], str]] = {

@@ -127,7 +127,7 @@ class LocationScaleFit(ScalingFit):
             )
         return replace(pooled, warnings=tuple(caught))
 
-    def plot(self) -> Figure:
+    def _plot(self) -> Figure:
         """The fitted and observed tails of all the losses, and each line's normal QQ plot."""
         from opscale.estimation.plotting import literal, normal_qq, panels
         from opscale.severity.plots import draw_fits
@@ -212,6 +212,18 @@ class LocationScaleFit(ScalingFit):
         if self._medians:
             return self._medians[name]
         return float(np.median(self.fits[name].sample.amounts))
+
+    @property
+    def resid(self) -> pd.Series:
+        """The normalised quantile residuals, as `residuals` gives them."""
+        return self.residuals()
+
+    def _log_median(self, table: pd.DataFrame, thresholds: Array) -> Array:
+        used, medians = _fit_names(table, self.by, self.fits), np.empty(len(table))
+        for name in set(used):
+            fitted, rows = self.fits[name].untruncated, used == name
+            medians[rows] = fitted.isf(fitted.sf(thresholds[rows]) / 2)
+        return np.log(medians)
 
     def residuals(self) -> pd.Series:
         used, logq = _fit_names(self.require_data(), self.by, self.fits), np.empty(self.nobs)

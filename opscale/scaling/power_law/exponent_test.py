@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from opscale._typing import Array, Seed
+from opscale._typing import Array, PlotAxes, Seed
 from opscale.data.banks import check_banks, with_covariates
 from opscale.data.checks import check_count, numbers, refuse_rows
 from opscale.data.losses import check_losses, thresholds_of, weights_of
@@ -88,8 +88,19 @@ class NaTest(Result):
             "Na's test of the power law", facts, tables, [self.verdict, note], self.warnings
         )
 
-    def plot(self) -> Figure:
-        """Each group's mean and standard deviation against its size, with the fitted laws."""
+    def plot(self, *, ax: PlotAxes = None) -> Figure:
+        """Each group's mean and standard deviation against its size, with the fitted laws.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes or sequence of Axes, optional
+            Where to draw, one for each panel. A single Axes gets the first panel.
+        """
+        from opscale.estimation.plotting import draw
+
+        return draw(self._plot, ax=ax)
+
+    def _plot(self) -> Figure:
         from opscale.estimation.plotting import BLUE, RED, literal, money_axis, panels
 
         figure, axes = panels(2)

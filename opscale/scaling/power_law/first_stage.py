@@ -134,11 +134,11 @@ def first_stage(
         )
     probit = fit_probit(seen, matrix, np.ones(len(panel)), design.terms)
     errors = choose_covariance(panel[["bank"]], cov)
+    terms = {"selection": design.terms}
+    coefficients = Coefficients.of(terms, probit.beta, probit.covariance(errors), errors.df())
     return Selection(
         probit,
-        Coefficients.of(
-            {"selection": design.terms}, probit.beta, probit.covariance(errors), errors.df()
-        ),
+        errors.with_leverage(coefficients, {"selection": matrix}, np.ones(len(panel))),
         probit.index[positions],
         f"{len(panel):,} bank-{per}s, {seen.sum():,} with a loss",
     )

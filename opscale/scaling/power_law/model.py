@@ -11,9 +11,9 @@ import pandas as pd
 from scipy import special
 
 from opscale._typing import Array
-from opscale.data.banks import bank_codes, check_banks, with_covariates
+from opscale.data.banks import bank_codes, with_covariates
 from opscale.data.checks import check_number, numbers, refuse_rows, require_columns
-from opscale.data.losses import check_losses, thresholds_of, weights_of
+from opscale.data.losses import thresholds_of, weights_of
 from opscale.errors import (
     DroppedRowsWarning,
     ExtrapolationWarning,
@@ -154,10 +154,10 @@ class PowerLawFit(ScalingFit):
         rest = [doubt for doubt in caught if not isinstance(doubt, DroppedRowsWarning)]
         return replace(fit, warnings=(*dropped, *rest, *new))
 
-    def plot(self) -> Figure:
+    def _plot(self) -> Figure:
         """The residuals against size and their normal QQ plot, or else the given coefficients."""
         if not self._given:
-            return super().plot()
+            return super()._plot()
         from opscale.estimation.plotting import BLUE, GREY, literal, panels
 
         table = self.coef_table().loc["location"]
@@ -180,10 +180,9 @@ class PowerLawFit(ScalingFit):
     def design_matrices(self, table: pd.DataFrame) -> Matrices:
         return super().design_matrices(winsorised(table, self._limits))
 
-    def prepare(self, losses: pd.DataFrame, banks: pd.DataFrame | None = None) -> pd.DataFrame:
+    def _with_covariates(self, table: pd.DataFrame, banks: pd.DataFrame | None) -> pd.DataFrame:
         if self._labels is None or REGIME not in self.covariates:
-            return super().prepare(losses, banks)
-        table = check_losses(losses)
+            return super()._with_covariates(table, banks)
         if REGIME not in table:
             table = self._labels.assign(table)
         elif table[REGIME].isna().any():  # unscaled rows that were appended to a scaled table
@@ -193,8 +192,7 @@ class PowerLawFit(ScalingFit):
             )
             regimes[missing] = self._labels.assign(table[missing])[REGIME].to_numpy(object)
             table[REGIME] = regimes
-        banks = self.banks if banks is None else check_banks(banks)
-        return with_covariates(table, banks, self.covariates)
+        return super()._with_covariates(table, banks)
 
     def _target(self, target: TargetLike, columns: Iterable[str] = ()) -> Target:
         if self._labels is not None and hasattr(target, "keys") and REGIME in target:
@@ -237,8 +235,7 @@ class PowerLawFit(ScalingFit):
             matrices = self.design_matrices(table)
         divisor, x = _divisor(self.model, table), matrices["location"]
         if ("location", MILLS) in self._coefficients.names:
-            residuals = standardised * np.hypot(self.sigma * divisor, self.sigma_bank)
-            explained = np.log(table["amount"].to_numpy()) - residuals
+            explained = np.log(table["amount"].to_numpy()) - self.resid.to_numpy()
             x = np.column_stack([x, explained - self._log_typical(matrices)])
         order = np.argsort(canonical_ranks(table, matrices))
         banks = bank_codes(table)[order] if self.model.effects == "random" else None
@@ -261,6 +258,12 @@ class PowerLawFit(ScalingFit):
         own = np.array([equation == "location" for equation, _ in self._coefficients.names])
         covariance = np.where(np.outer(own, own), self._coefficients.covariance, 0.0)
         return replace(self._coefficients, covariance=covariance)
+
+    @property
+    def resid(self) -> pd.Series:
+        """The regression's residuals in the log amount, which allow for any Mills term."""
+        divisor = _divisor(self.model, self.require_data())
+        return self._by_loss(self._standardised * np.hypot(self.sigma * divisor, self.sigma_bank))
 
     def residuals(self) -> pd.Series:
         return self._by_loss(self._standardised)
@@ -545,6 +548,8 @@ class PowerLaw(ScalingModel[PowerLawFit]):
         spread = np.hypot(solution.sigma * divisor, solution.sigma_bank)
         df = errors.df(len(y) - x.shape[1])
         coefficients = Coefficients.of({"location": terms}, solution.beta, solution.covariance, df)
+        scaled = {"location": x / np.reshape(divisor, (-1, 1))}
+        coefficients = errors.with_leverage(coefficients, scaled, weights)
         of_selection: dict[str, Any] = {}
         if first is not None and staged.selection is not None:
             coefficients = coefficients.beside(first.coefficients)

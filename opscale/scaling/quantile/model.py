@@ -14,6 +14,7 @@ from opscale._typing import Array
 from opscale.data.checks import check_number
 from opscale.data.losses import logs, thresholds_of, weights_of
 from opscale.errors import InferenceWarning, InputError, ModelWarning, warn
+from opscale.estimation.coefficients import confidence_level
 from opscale.estimation.covariance import choose_covariance
 from opscale.estimation.results import Coefficients
 from opscale.scaling.base import ScalingFit
@@ -41,19 +42,24 @@ class QuantileScalingFit(ScalingFit):
 
     model: QuantileScaling
 
-    def elasticities(self, column: str | None = None, level: float = 0.95) -> pd.DataFrame:
+    def elasticities(
+        self, column: str | None = None, level: float = 0.95, *, alpha: float | None = None
+    ) -> pd.DataFrame:
         """The elasticity of each quantile.
 
         Parameters
         ----------
         column, level
             As in `elasticity`.
+        alpha : float, optional
+            One minus ``level``, as in statsmodels. Give one or the other.
 
         Returns
         -------
         pandas.DataFrame
             Columns ``value``, ``se``, ``lower``, ``upper`` and ``pvalue``, by quantile.
         """
+        level = confidence_level(level, alpha)
         rows = [self._linear(gradient, level) for gradient in self._slopes(column)]
         return pd.DataFrame(rows, pd.Index(self.model.levels, name="level"))
 
@@ -95,19 +101,20 @@ class QuantileScalingFit(ScalingFit):
         # Hotelling's correction, since few banks estimate the covariance poorly.
         banks = min(self._coefficients.df.min(), 1e9)
         left = banks - (k - 1) + 1
+        testable = left > 0 and not any(map(self._coefficients.unsupported_along, slopes))
         rows = {}
         for name, (wald, df) in tests.items():
-            statistic = wald / df * left / banks if left > 0 else np.nan
+            statistic = wald / df * left / banks if testable else np.nan
             rows[name] = statistic, df, float(special.fdtrc(df, left, statistic))
         return pd.DataFrame.from_dict(rows, orient="index", columns=["statistic", "df", "pvalue"])
 
-    def plot(self) -> Figure:
+    def _plot(self) -> Figure:
         """The elasticity of each quantile with its interval, beside the fitted quantiles."""
         from opscale.estimation import plotting
 
         losses = self.require_data()
         if not self.size_columns:
-            return super().plot()
+            return super()._plot()
         figure, (left, right) = plotting.panels(2)
         table = self.elasticities(self.size_columns[0])
         left.fill_between(

@@ -21,6 +21,7 @@ from opscale.errors import (
     check_choice,
     warn,
 )
+from opscale.estimation.coefficients import confidence_level
 from opscale.estimation.covariance import CovarianceSpec, choose_covariance
 from opscale.estimation.results import Coefficients, Estimate, critical_value
 from opscale.estimation.summary import money
@@ -88,7 +89,9 @@ class TruncatedRegressionFit(FamilyFit):
         """Each form that was tried; ``gain`` is twice its lead over the best with no free curve."""
         return self._evidence.copy()
 
-    def profile(self, column: str | None = None, level: float = 0.95) -> Profile:
+    def profile(
+        self, column: str | None = None, level: float = 0.95, *, alpha: float | None = None
+    ) -> Profile:
         """The profile likelihood of the elasticity under the chosen form, and its interval.
 
         Unlike an interval from a standard error, it need not be symmetric or bounded. It is
@@ -98,12 +101,15 @@ class TruncatedRegressionFit(FamilyFit):
         ----------
         column, level
             As in `elasticity`.
+        alpha : float, optional
+            One minus ``level``, as in statsmodels. Give one or the other.
 
         Returns
         -------
         Profile
             With ``value``, ``lower``, ``upper``, ``table`` and ``plot()``.
         """
+        level = confidence_level(level, alpha)
         losses, column = self.require_data(), self._size_column(column)
         gradient = self._slope(column, in_logs=True)[1]
         if not gradient.any():
@@ -193,7 +199,7 @@ class TruncatedRegressionFit(FamilyFit):
             gradient[k:].any() or not gradient.any()
         ):  # only the location means the same under every form
             return own
-        for fit, behind, left in self._others(level):
+        for fit, behind, left in [] if np.isnan(own.se) else self._others(level):
             other = fit.coefficients.linear(
                 np.r_[gradient[:k], np.zeros(len(fit.params) - k)], level
             )

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from opscale._typing import Array
+from opscale._typing import Array, PlotAxes
 from opscale.errors import IdentificationWarning, collect, warn
 from opscale.estimation.results import Result, critical_value
 from opscale.estimation.summary import Summary, summarise
@@ -29,7 +29,8 @@ class Profile(Result):
     Attributes
     ----------
     value, lower, upper : float
-        The estimate and the ends of its interval, which may be infinite.
+        The estimate and the ends of its interval, which may be infinite, and are NaN where
+        there are too few banks for one.
     level : float
         The interval's coverage.
     cutoff : float
@@ -55,8 +56,19 @@ class Profile(Result):
         }
         return summarise("Profile likelihood", facts, warnings=self.warnings)
 
-    def plot(self) -> Figure:
-        """The profile, with the line at which the interval ends."""
+    def plot(self, *, ax: PlotAxes = None) -> Figure:
+        """The profile, with the line at which the interval ends.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes or sequence of Axes, optional
+            Where to draw, one for each panel. A single Axes gets the first panel.
+        """
+        from opscale.estimation.plotting import draw
+
+        return draw(self._plot, ax=ax)
+
+    def _plot(self) -> Figure:
         from opscale.estimation import plotting
 
         figure, (ax,) = plotting.panels()
@@ -99,6 +111,8 @@ def profile(
         return drops[at] - cutoff
 
     lower, upper = (_end(excess, value, sign * step) for sign in (-1, 1))
+    if fit.coefficients.unsupported_along(gradient):
+        lower = upper = np.nan
     with collect() as caught:
         fit.repeat_warnings()
         if np.isinf([lower, upper]).any():

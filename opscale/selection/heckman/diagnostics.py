@@ -8,8 +8,8 @@ import numpy as np
 
 from opscale._typing import Array
 from opscale.errors import IdentificationWarning, InputError, ModelWarning, warn
+from opscale.estimation.coefficients import Coefficients
 from opscale.estimation.likelihood import Block
-from opscale.estimation.results import Coefficients
 from opscale.estimation.summary import p_value
 
 MILLS = "inverse_mills"

@@ -20,11 +20,12 @@ from opscale.data.checks import (
 from opscale.data.losses import weights_of
 from opscale.errors import InputError, check_choice, collect
 from opscale.estimation.autodiff import inverse_mills
-from opscale.estimation.covariance import choose_covariance
+from opscale.estimation.coefficients import Coefficients
+from opscale.estimation.covariance import choose_covariance, warn_of_thin_support
 from opscale.estimation.design import Design, build_design, check_references
 from opscale.estimation.formula import parse, sides
 from opscale.estimation.model import Model
-from opscale.estimation.results import Coefficients, RegressionFit, required
+from opscale.estimation.results import RegressionFit, required
 from opscale.selection.heckman.diagnostics import MILLS, check_exclusion, check_rho, verdict
 from opscale.selection.heckman.estimators import Rows, fit_probit, maximum_likelihood, two_step
 
@@ -66,6 +67,33 @@ class HeckmanFit(RegressionFit):
     _residuals: Array | None
     _index: Array
     _weights: Array
+    _design: Design | None = None
+    _observed: pd.Series | None = None
+
+    @property
+    def resid(self) -> pd.Series:
+        """The selected rows' outcomes less their `fittedvalues`."""
+        index = None if self._observed is None else self._observed.index
+        return pd.Series(required(self._residuals), index, name="residual", copy=True)
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """The selected rows' mean outcomes, given that they were selected."""
+        return (required(self._observed) - required(self._residuals)).rename("fitted")
+
+    def predict(self, table: pd.DataFrame) -> pd.Series:
+        """Each row's mean outcome in the whole population, without the selection term.
+
+        Parameters
+        ----------
+        table : pandas.DataFrame
+            Rows with the outcome's covariates.
+        """
+        if self._design is None:
+            raise InputError("This fit was saved without its design. Fit the model again.")
+        matrix = self._design.matrix(require_table(table, "the table"))
+        values = matrix @ self._coefficients.values[: matrix.shape[1]]
+        return pd.Series(values, table.index, name="predicted")
 
     @property
     def verdict(self) -> str:
@@ -96,7 +124,15 @@ class HeckmanFit(RegressionFit):
     def without_data(self) -> Self:
         """A copy without the residuals, or anything else that has a value for each row."""
         empty, kept = np.empty(0), self._summary_parts()
-        return replace(self, _residuals=None, _index=empty, _weights=empty, _kept=kept)
+        return replace(
+            self,
+            _design=None,
+            _observed=None,
+            _residuals=None,
+            _index=empty,
+            _weights=empty,
+            _kept=kept,
+        )
 
     def _n_parameters(self) -> int:
         return len(self._coefficients.names) + 1  # the Mills term stands for rho; sigma is extra
@@ -232,6 +268,14 @@ class Heckman(Model):
         total = weights @ (rows.y - np.average(rows.y, weights=weights)) ** 2
         terms = {"outcome": [*outcome.terms, MILLS], "selection": list(selection.terms)}
         levels = selection.categories | outcome.categories
+        values = [solution.beta, solution.gamma]
+        coefficients = Coefficients.of(terms, values, solution.covariance, errors.df())
+        # A row that was not selected says nothing of the outcome.
+        second = np.zeros((len(data), x.shape[1] + 1))
+        second[seen] = np.column_stack([x, inverse_mills(index)])
+        matrices = {"outcome": second, "selection": w}
+        coefficients = errors.with_leverage(coefficients, matrices, rows.weights)
+        warn_of_thin_support(coefficients, sampling)
         return HeckmanFit(
             model=self,
             llf=solution.llf,
@@ -245,9 +289,9 @@ class Heckman(Model):
             n_selected=len(index),
             pseudo_rsquared=probit.pseudo_rsquared,
             rsquared=float(1 - weights @ residuals**2 / total),
-            _coefficients=Coefficients.of(
-                terms, [solution.beta, solution.gamma], solution.covariance, errors.df()
-            ),
+            _coefficients=coefficients,
+            _design=outcome,
+            _observed=pd.Series(rows.y, selected.index),
             _references={name: str(found[0]) for name, found in levels.items()},
             _residuals=residuals,
             _index=index,

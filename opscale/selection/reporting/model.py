@@ -24,10 +24,11 @@ from opscale.errors import (
     collect,
     warn,
 )
+from opscale.estimation.coefficients import Coefficients
 from opscale.estimation.covariance import KINDS, CovarianceKind, choose_covariance
 from opscale.estimation.likelihood import Maximum
 from opscale.estimation.resampling import replicate, resampled_pvalue
-from opscale.estimation.results import Coefficients, RegressionFit, required
+from opscale.estimation.results import RegressionFit, required
 from opscale.estimation.summary import money, p_value
 from opscale.selection.reporting.likelihood import LEAST_SPREAD, Excesses, natural, searched
 
@@ -210,12 +211,6 @@ class ReportingBiasFit(RegressionFit):
         return draw(
             fit_plot, required(self._excesses), self.threshold, estimates, self.detected, ax=ax
         )
-
-    def _weights(self, amounts: Array, curve: Array | None = None) -> Array:
-        return curve_weights(self, amounts, curve)
-
-    def _influence(self, table: pd.DataFrame) -> Array:
-        return curve_influence(self, table)
 
     @property
     def title(self) -> str:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from opscale._typing import Seed
+from opscale._typing import PlotAxes, Seed
 from opscale.data.checks import check_number
 from opscale.errors import InputError, check_choice, collect
 from opscale.estimation.resampling import seed_sequence
@@ -74,8 +74,19 @@ class CellComparison(Result):
             return INCONSISTENT
         return CONSISTENT if verdicts == {CONSISTENT} else UNDECIDED
 
-    def plot(self) -> Figure:
-        """Each cell's ratio of scaled to internal median, with its interval."""
+    def plot(self, *, ax: PlotAxes = None) -> Figure:
+        """Each cell's ratio of scaled to internal median, with its interval.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes or sequence of Axes, optional
+            Where to draw, one for each panel. A single Axes gets the first panel.
+        """
+        from opscale.estimation.plotting import draw
+
+        return draw(self._plot, ax=ax)
+
+    def _plot(self) -> Figure:
         from opscale.validation.plots import interval_plot
 
         medians = pd.concat([check.quantile_ratios([0.5]) for check in self.cells.values()])

@@ -79,7 +79,10 @@ def _positions(scaled: pd.DataFrame, known: pd.DataFrame, covariates: list[str])
 
 def has_covariance(fit: ScalingFit) -> bool:
     """Whether the coefficients' uncertainty is bounded. Warns if it is not."""
-    if np.isfinite(fit.coefficients.covariance).all():
+    few_banks = fit.coefficients.leverage is not None and any(
+        np.isnan(fit.elasticity(size).se) for size in fit.size_columns
+    )
+    if np.isfinite(fit.coefficients.covariance).all() and not few_banks:
         return True
     warn(
         InferenceWarning(

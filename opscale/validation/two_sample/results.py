@@ -10,7 +10,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from opscale._typing import PlotAxes
 from opscale.errors import check_choice
+from opscale.estimation.coefficients import confidence_level
 from opscale.estimation.results import Result
 from opscale.estimation.summary import Summary, money, p_value, summarise
 from opscale.validation.samples import Losses
@@ -141,7 +143,11 @@ class Comparison(Result):
         return text
 
     def quantile_ratios(
-        self, levels: Sequence[float] = (0.25, 0.5, 0.75, 0.9, 0.95, 0.99), level: float = 0.95
+        self,
+        levels: Sequence[float] = (0.25, 0.5, 0.75, 0.9, 0.95, 0.99),
+        level: float = 0.95,
+        *,
+        alpha: float | None = None,
     ) -> pd.DataFrame:
         """Scaled over internal quantiles of the losses above the floor.
 
@@ -153,6 +159,8 @@ class Comparison(Result):
             The quantiles.
         level : float, default 0.95
             The coverage of each interval.
+        alpha : float, optional
+            One minus ``level``, as in statsmodels. Give one or the other.
 
         Returns
         -------
@@ -160,9 +168,10 @@ class Comparison(Result):
             Columns ``internal``, ``scaled``, ``ratio``, ``lower`` and ``upper``. An end that
             the data cannot bound is 0 or infinite.
         """
+        level = confidence_level(level, alpha)
         return quantile_ratios(self._experiment.pair, self._experiment.null, levels, level)
 
-    def plot(self, kind: str = "all") -> Figure:
+    def plot(self, kind: str = "all", *, ax: PlotAxes = None) -> Figure:
         """Draw the comparison.
 
         Parameters
@@ -170,11 +179,18 @@ class Comparison(Result):
         kind : {"all", "cdf", "tail", "qq"}
             The distribution functions before and after scaling, the tails on log-log axes, a
             QQ plot with the band inside which the KS test accepts, or all of them.
+        ax : matplotlib Axes or sequence of Axes, optional
+            Where to draw, one for each panel. A single Axes gets the first panel.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
+        from opscale.estimation.plotting import draw
+
+        return draw(self._plot, kind, ax=ax)
+
+    def _plot(self, kind: str) -> Figure:
         from opscale.validation.plots import comparison_plot
 
         check_choice("kind", kind, ("all", "cdf", "tail", "qq"))
