@@ -38,7 +38,7 @@ _RECOVERY_COLUMN = re.compile(
     r"(total|direct|indirect|insurance|noninsurance|other|amount)*recover(y|ies|ed)(amount|amt)?"
 )
 _CREDIT_FLAG = re.compile(r"(is)?credit(risk)?(related|boundary)(event)?(flag)?|boundary\w*")
-_SIDE = re.compile(r"drcr|dc|debitcredit|debitorcredit")
+_SIDE = re.compile(r"(d|dr|debit)\W*(or)?\W*(c|cr|credit)\W*(flag|ind|indicator)?", re.I)
 _YES = frozenset({"y", "yes", "true", "1", "x"})
 _NO = frozenset({"n", "no", "false", "0"})
 
@@ -306,7 +306,7 @@ def _signed(
     amount = np.nan_to_num(table["amount"].to_numpy())
     labels = table[kind] if kind else pd.Series("", table.index)
     unsigned = not (amount < 0).any()
-    for name in (n for n in table if unsigned and _SIDE.fullmatch(words_of(n))):
+    for name in (n for n in table if unsigned and _SIDE.fullmatch(n.replace("_", " "))):
         amount = np.where(_matches(table[name], re.compile("^c")), -amount, amount)
         unsigned = False
     reversal = _matches(labels, _REVERSAL)

@@ -189,7 +189,7 @@ class Vocabulary:
         for name, ranked in found.items():
             best = [header for *rank, header in ranked if tuple(rank) == min(ranked)[:2]]
             if len(best) > 1 and name in ("date", "year") and name not in best:
-                best = _earliest(best, name, source)
+                best = _earliest(best, headers, name, source)
             if len(best) > 1 and name in SIZES and min(ranked)[1]:
                 continue  # neither is plainly the size, so both keep their headers
             if len(best) > 1 and name not in best:
@@ -237,12 +237,12 @@ class Vocabulary:
         return chosen
 
 
-def _earliest(headers: list[str], name: str, source: str) -> list[str]:
+def _earliest(headers: list[str], every: Sequence[str], name: str, source: str) -> list[str]:
     """Of the dates of occurrence, discovery and booking, the first."""
     for stage in _DATE_ORDER:
         found = [header for header in headers if re.search(stage, words_of(header))]
         if len(found) == 1:
-            others = [header for header in headers if header not in found]
+            others = [h for h in every if h not in found and (h in headers or name in words_of(h))]
             warn(
                 DataWarning(
                     f"The {name} of a loss in {source} is {found[0]!r}, and not {listing(others)}. "
