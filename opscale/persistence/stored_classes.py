@@ -10,7 +10,8 @@ from opscale.scaling.digest import Digest, Histogram
 from opscale.scaling.frequency.model import FrequencyScaling, FrequencyScalingFit
 from opscale.scaling.from_coefficients import GivenDesign
 from opscale.scaling.gamlss.family_selection import FamilyChoice
-from opscale.scaling.gamlss.model import GAMLSS, GAMLSSFit
+from opscale.scaling.gamlss.fit import GAMLSSFit
+from opscale.scaling.gamlss.model import GAMLSS
 from opscale.scaling.gamlss.stepwise import Stepwise
 from opscale.scaling.hierarchical.cell_shares import CellShares
 from opscale.scaling.hierarchical.fit import BankEffects, HierarchicalFit
@@ -23,7 +24,8 @@ from opscale.scaling.inference.sensitivity import Sensitivity
 from opscale.scaling.location_scale.model import LocationScale, LocationScaleFit
 from opscale.scaling.location_scale.pooling import Pooling
 from opscale.scaling.power_law.exponent_test import NaTest
-from opscale.scaling.power_law.model import PowerLaw, PowerLawFit
+from opscale.scaling.power_law.fit import PowerLawFit
+from opscale.scaling.power_law.model import PowerLaw
 from opscale.scaling.power_law.winsorize import Limit
 from opscale.scaling.quantile.model import QuantileScaling, QuantileScalingFit
 from opscale.scaling.rare_levels import MergedLevels

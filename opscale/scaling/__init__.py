@@ -4,7 +4,8 @@ from opscale.scaling.base import ScalingFit
 from opscale.scaling.distributional import DistributionalFit
 from opscale.scaling.frequency.model import FrequencyScaling, FrequencyScalingFit
 from opscale.scaling.gamlss.family_selection import FamilyChoice, choose_family
-from opscale.scaling.gamlss.model import GAMLSS, GAMLSSFit
+from opscale.scaling.gamlss.fit import GAMLSSFit
+from opscale.scaling.gamlss.model import GAMLSS
 from opscale.scaling.gamlss.stepwise import Stepwise
 from opscale.scaling.hierarchical.fit import HierarchicalFit
 from opscale.scaling.hierarchical.model import HierarchicalModel
@@ -15,7 +16,8 @@ from opscale.scaling.location_scale.model import LocationScale, LocationScaleFit
 from opscale.scaling.location_scale.pooling import Pooling
 from opscale.scaling.model import ScalingModel
 from opscale.scaling.power_law.exponent_test import NaTest, na_test
-from opscale.scaling.power_law.model import PowerLaw, PowerLawFit
+from opscale.scaling.power_law.fit import PowerLawFit
+from opscale.scaling.power_law.model import PowerLaw
 from opscale.scaling.quantile.model import QuantileScaling, QuantileScalingFit
 from opscale.scaling.rare_levels import MergedLevels, merge_rare_levels
 from opscale.scaling.return_levels import ScenarioPoints, proportional_frequency, scenario_points

@@ -23,7 +23,7 @@ from opscale.estimation.results import Coefficients, critical_value
 from opscale.estimation.summary import money
 from opscale.scaling.distributional import DistributionalFit
 from opscale.scaling.frequency.cell_mix import warn_of_market_mix
-from opscale.scaling.gamlss.model import GAMLSSFit
+from opscale.scaling.gamlss.fit import GAMLSSFit
 from opscale.scaling.inference.bootstrap import Bootstrap
 from opscale.scaling.target import Mix, TargetLike
 from opscale.severity.results import SeverityFit

@@ -117,7 +117,7 @@ def test_model_3_drops_the_insignificant_terms_once(market):
         reduced.params, sm.OLS(np.log(losses["amount"]), columns[wanted]).fit().params
     )
     np.testing.assert_allclose(reduced.model.fit(losses).params, reduced.params)
-    assert any("flatter" in str(warning) for warning in reduced.warnings)
+    assert any("too optimistic" in str(warning) for warning in reduced.warnings)
     assert reduced.bootstrap(3).params.shape == (3, len(wanted))
     with pytest.raises(ops.InputError, match="Did you mean 'log.assets.'"):
         full.refit_significant(keep=["log(asset)"])
