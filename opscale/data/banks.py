@@ -10,6 +10,7 @@ import pandas as pd
 
 from opscale._typing import Array
 from opscale.data.bank_names import pair_names, suggestions
+from opscale.data.basel import standard_names
 from opscale.data.checks import (
     FILE_ROW,
     drop_rows,
@@ -26,6 +27,7 @@ from opscale.data.parsing.raw import text_of
 from opscale.errors import DataWarning, InputError, collect, did_you_mean, listing, warn
 
 KEYS = ("bank", "year", "quarter")
+_LINE = "business_line"
 # These describe a loss, so a bank's columns of the same name must not pass for them.
 _OF_THE_LOSS = ("date", "amount", "threshold", "weight", "currency", "original_currency")
 
@@ -35,15 +37,25 @@ def keys_of(table: pd.DataFrame) -> list[str]:
     return [key for key in KEYS if key in table]
 
 
-def check_banks(banks: pd.DataFrame) -> pd.DataFrame:
-    """Check that a bank table has one row per bank and period, and return a typed copy."""
+def check_banks(banks: pd.DataFrame, *, by_line: bool = False) -> pd.DataFrame:
+    """Check that a bank table has one row per bank and period, and return a typed copy.
+
+    With ``by_line`` it may have a row for each business line of each.
+    """
     table = with_periods(require_table(banks, "the bank table").copy())
     require_columns(table, ["bank", "year"], "the bank table")
     if table.empty:
         raise InputError(f"There are no banks in {source_of(table, 'the bank table')}.")
     keys = keys_of(table)
     repeated = key_index(table, keys).duplicated(keep=False)
-    if repeated.any():
+    if _is_by_line(table):
+        if not by_line:
+            raise InputError(
+                f"There is a row for each business line in {source_of(table, 'the bank table')}, "
+                f"but a model needs one for each {'-'.join(keys)}. Put the lines' sizes on the "
+                "loss rows with join_banks(losses, banks), and keep whole banks' sizes here."
+            )
+    elif repeated.any():
         refuse_rows(
             table,
             repeated,
@@ -52,6 +64,18 @@ def check_banks(banks: pd.DataFrame) -> pd.DataFrame:
             _describe(table, keys),
         )
     return table
+
+
+def _is_by_line(banks: pd.DataFrame) -> bool:
+    """Whether a bank table repeats its periods, but has one row for each business line in them."""
+    if _LINE not in banks or banks[_LINE].hasnans:
+        return False
+    rows = key_index(banks, keys_of(banks)).to_frame(index=False)
+    return bool(rows.duplicated().any() and not rows.assign(line=_lines(banks)).duplicated().any())
+
+
+def _lines(table: pd.DataFrame) -> Array:
+    return standard_names(table[_LINE].astype(object), _LINE).to_numpy(object)
 
 
 def distinct_banks(table: pd.DataFrame) -> tuple[Array, list[str]]:
@@ -105,7 +129,9 @@ def period_of(table: pd.DataFrame, key: str) -> Array:
 
 
 def _describe(table: pd.DataFrame, keys: list[str]) -> list[str]:
-    return [" ".join(map(str, row)) for row in key_index(table, keys)]
+    rows = key_index(table, [key for key in keys if key != _LINE])
+    lines = _lines(table) if _LINE in keys else [""] * len(table)
+    return [" ".join(map(str, (*row, line))).strip() for row, line in zip(rows, lines, strict=True)]
 
 
 def share_a_year(banks: pd.DataFrame, names: list[str]) -> bool:
@@ -139,10 +165,13 @@ def _match(losses: pd.DataFrame, banks: pd.DataFrame, strict: bool) -> tuple[Arr
     number = {bank: i for i, bank in enumerate(known)}
     ours = np.array([number[paired[name]] if name in paired else -1 for name in names], int)[ours]
     named = ours >= 0
-    for key in keys[1:]:
-        periods = pd.Index(period_of(banks, key))
+    lined = [_LINE] if _is_by_line(banks) else []
+    require_columns(losses, lined, "the loss table", "The bank table has a row for each line.")
+    for key in keys[1:] + lined:
+        values = _lines if key == _LINE else partial(period_of, key=key)
+        periods = pd.Index(values(banks))
         distinct = periods.unique()
-        found = distinct.get_indexer(period_of(losses, key))
+        found = distinct.get_indexer(values(losses))
         theirs = theirs * len(distinct) + distinct.get_indexer(periods)
         ours = np.where((ours < 0) | (found < 0), -1, ours * len(distinct) + found)
     positions = pd.Index(theirs).get_indexer(ours)
@@ -152,7 +181,8 @@ def _match(losses: pd.DataFrame, banks: pd.DataFrame, strict: bool) -> tuple[Arr
         refuse_rows(
             losses,
             positions < 0,
-            f"There is no {'-'.join(keys)} in {source_of(banks, 'the bank table')} for the loss",
+            f"There is no {'-'.join(keys + lined)} in {source_of(banks, 'the bank table')} for "
+            "the loss",
             "Add it there, or drop such losses with join_banks(..., drop_unmatched=True) "
             "(--drop-unmatched)."
             + (
@@ -161,7 +191,7 @@ def _match(losses: pd.DataFrame, banks: pd.DataFrame, strict: bool) -> tuple[Arr
                 if near
                 else ""
             ),
-            _describe(losses, keys),
+            _describe(losses, keys + lined),
         )
     return positions, bool(respelled)
 
@@ -178,7 +208,8 @@ def join_banks(
     losses : pandas.DataFrame
         A loss table with ``bank``, and ``year`` or ``date``.
     banks : pandas.DataFrame
-        One row per ``bank`` and ``year``, and per ``quarter`` if it has that column.
+        One row per ``bank`` and ``year``, and per ``quarter`` if it has that column. It
+        may have a row for each ``business_line`` too, and each loss then gets its own line's.
     drop_unmatched : bool, default False
         Drop the losses that have no row in ``banks``. A `DroppedRowsWarning` holds them.
 
@@ -202,7 +233,7 @@ def join_banks(
     >>> ops.join_banks(losses, banks)["assets"].tolist()
     [85000000000.0]
     """
-    table, banks = check_losses(losses), check_banks(banks)
+    table, banks = check_losses(losses), check_banks(banks, by_line=True)
     if drop_unmatched:
         with collect(quiet=True):  # the join itself lists the respelled names
             unmatched = match_rows(table, banks, strict=False) < 0
@@ -213,7 +244,8 @@ def join_banks(
                 "(opscale check --banks), and check the years."
             )
         table = drop_rows(table, unmatched, f"no {'-'.join(keys_of(banks))}")
-    return _join(table, banks, [name for name in banks if name not in (*KEYS, *_OF_THE_LOSS)])
+    skipped = (*KEYS, *_OF_THE_LOSS, *([_LINE] if _is_by_line(banks) else []))
+    return _join(table, banks, [name for name in banks if name not in skipped])
 
 
 def with_covariates(

@@ -187,7 +187,7 @@ def load_banks(source: Sources, wide: str | None = None, **options: Any) -> Read
     with collect() as found:
         reading = _stacked(source, wanted, given, read)
         refuse_mixed_currencies(reading.table)
-        table = check_banks(reading.table)
+        table = check_banks(reading.table, by_line=True)
     return replace(reading, table=table, warnings=tuple(found))
 
 

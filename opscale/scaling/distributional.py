@@ -23,6 +23,7 @@ from opscale.regimes.periods import REGIME
 from opscale.scaling.base import ScalingFit
 from opscale.scaling.digest import Digest, Histogram, rounded
 from opscale.scaling.inference.parametric_bootstrap import RowSampler
+from opscale.scaling.line_sizes import LINE, in_line, nested
 from opscale.scaling.protocol import Matrices, NullSampler
 from opscale.scaling.target import Mix, Target, TargetLike
 from opscale.severity.distributions.base import Distribution
@@ -264,6 +265,7 @@ class DistributionalFit(ScalingFit):
         """Rows at the target, their matrices, and their shares as a function of a fit."""
         where, named = self._with_categories(target) if mix is None else (self._target(target), [])
         left_open = [name for name in self.covariates if name not in where.columns]
+        left_open += [LINE] if where.by_line and LINE not in left_open else []
         if mix is not None:
             table = _mix_table(mix, left_open)
             require_columns(table, left_open, "the mix", "Name it there or in the target.")
@@ -283,6 +285,7 @@ class DistributionalFit(ScalingFit):
 
     def _with_categories(self, target: TargetLike) -> tuple[Target, list[str]]:
         """The checked target, and the `loss_categories` that it names."""
+        target = nested(target)
         given = isinstance(target, Mapping | pd.Series | pd.DataFrame)
         names = list(target.keys()) if given else []
         if not set(names) & {*CATEGORIES, *self.categories}:
@@ -291,13 +294,17 @@ class DistributionalFit(ScalingFit):
         unused = [name for name in named if name not in self.covariates]
         if not unused or len(unused) == len(names):
             return self._target(target), named
-        rest = [name for name in names if name not in unused]
+        rest, target = [name for name in names if name not in unused], in_line(target)
         if isinstance(target, pd.DataFrame):
             where = self._target(target[rest])
         else:
             several = any(np.ndim(target[name]) for name in unused)  # which _target refuses
             where = self._target(target if several else {name: target[name] for name in rest})
-        return replace(where, values=where.values.assign(**{c: target[c] for c in unused})), named
+        levels = {c: target[c] for c in unused}
+        if where.by_line and isinstance(target, pd.DataFrame):  # there is a row for each line too
+            rows = replace(where, values=target[where.keys + unused], by_line=())
+            levels = dict(rows.applied_to(where.values)[unused].items())
+        return replace(where, values=where.values.assign(**levels)), named
 
     def _fitted_cells(
         self, where: Target, named: list[str], threshold: float
@@ -387,7 +394,7 @@ class FamilyFit(DistributionalFit):
 def _own_rows(rows: pd.DataFrame, where: Target, named: list[str]) -> pd.DataFrame:
     """The rows in the categories that the target names, whose mix is the one that applies."""
     for name in named:
-        wanted = where.applied_to(rows[where.keys])[name].astype(str).to_numpy()
+        wanted = where.applied_to(rows)[name].astype(str).to_numpy()
         own = rows[name].astype(str).to_numpy() == wanted
         if own.any():
             rows = rows[own]

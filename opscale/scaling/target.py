@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from opscale.data.banks import key_index
+from opscale.data.banks import key_index, period_of
 from opscale.data.checks import refuse_rows, require_table
 from opscale.errors import (
     DataWarning,
@@ -21,6 +21,15 @@ from opscale.errors import (
 )
 from opscale.estimation.design import Design
 from opscale.estimation.summary import money
+from opscale.scaling.line_sizes import (
+    LINE,
+    in_line,
+    line_columns,
+    lines_in,
+    nested,
+    no_size,
+    row_per_line,
+)
 
 TargetLike: TypeAlias = Mapping[str, Any] | pd.Series | pd.DataFrame
 Mix: TypeAlias = pd.DataFrame | Mapping[str, Mapping[Any, float]] | None
@@ -29,27 +38,35 @@ Ranges: TypeAlias = dict[str, tuple[float, float]]
 
 @dataclass(frozen=True)
 class Target:
-    """The target's covariates, with a row for each period that ``keys`` name."""
+    """The target's covariates, with a row for each period that ``keys`` name.
+
+    If some covariates are given ``by_line``, there is a row for each ``business_line`` too.
+    """
 
     values: pd.DataFrame
     keys: list[str]
+    by_line: tuple[str, ...] = ()
 
     @property
     def columns(self) -> list[str]:
         """The covariates that move."""
-        return [name for name in self.values.columns if name not in self.keys]
+        fixed = [*self.keys, LINE] if self.by_line else self.keys
+        return [name for name in self.values.columns if name not in fixed]
 
     def applied_to(self, table: pd.DataFrame) -> pd.DataFrame:
         """The rows of a table with the target's covariates in place of their own."""
         rows = np.zeros(len(table), dtype=int)
-        if self.keys:
-            periods = key_index(table, self.keys)
-            rows = key_index(self.values, self.keys).get_indexer(periods)
+        if self.keys or self.by_line:
+            known, periods = self._index(self.values), self._index(table)
+            if self.by_line and len(absent := periods.unique(-1).difference(known.unique(-1))):
+                raise no_size(list(absent), list(known.unique(-1)), list(self.by_line))
+            rows = known.get_indexer(periods)
             if (rows < 0).any():
                 refuse_rows(
                     table,
                     rows < 0,
-                    "The target has no row for the period of the loss",
+                    f"The target has no row for the period{' and line' * bool(self.by_line)} "
+                    "of the loss",
                     "Add those periods to the target, or give one set of values as a mapping.",
                     [" ".join(map(str, period)) for period in periods],
                 )
@@ -57,6 +74,10 @@ class Target:
         for name in self.columns:
             moved[name] = self.values[name].to_numpy()[rows]
         return moved
+
+    def _index(self, table: pd.DataFrame) -> pd.MultiIndex:
+        periods = [period_of(table, key) for key in self.keys]
+        return pd.MultiIndex.from_arrays([*periods, lines_in(table)] if self.by_line else periods)
 
     def warn_if_outside(self, ranges: Ranges, designs: Iterable[Design]) -> None:
         """Warn of each numeric covariate that lies beyond the fitted data."""
@@ -86,6 +107,13 @@ def ranges_of(table: pd.DataFrame, columns: Iterable[str]) -> Ranges:
 def read_target(target: TargetLike, designs: Collection[Design], known: Collection[str]) -> Target:
     """Check a target against a model's covariates. ``known`` are the data's other columns."""
     keys: list[str] = []
+    used = list(dict.fromkeys(name for design in designs for name in design.columns))
+    target = nested(target)
+    if line_columns(target) and LINE in target:
+        own = in_line(target)
+        if LINE not in used:  # it has chosen the sizes, and has nothing else to move
+            del own[LINE]
+        target = own
     if isinstance(target, Mapping | pd.Series):
         several = [name for name, value in target.items() if np.ndim(value)]
         if several:
@@ -102,7 +130,7 @@ def read_target(target: TargetLike, designs: Collection[Design], known: Collecti
                 "A target table needs a 'year' column, and one row for each year or quarter. "
                 "Keep one bank's rows only."
             )
-    used = list(dict.fromkeys(name for design in designs for name in design.columns))
+    by_line = tuple(name for name in line_columns(target) if name in used)
     named = [name for name in values.columns if name not in keys]
     moving = [name for name in named if name in used]
     unknown = [name for name in named if name not in used and name not in known and name != "bank"]
@@ -125,10 +153,11 @@ def read_target(target: TargetLike, designs: Collection[Design], known: Collecti
                 "them. Add them to the formula, or leave them out of the target."
             )
         )
+    values = row_per_line(values[keys + moving]) if by_line else values[keys + moving]
     for design in designs:
         for name in set(moving) & set(design.columns):
             values[name] = _checked(values[name], name, design)
-    return Target(values[keys + moving], keys)
+    return Target(values, keys, by_line)
 
 
 def _checked(values: pd.Series, name: str, design: Design) -> pd.Series:

@@ -13,6 +13,7 @@ from opscale.capital.cells import Cells, Losses
 from opscale.errors import InputError, listing
 from opscale.estimation.summary import money
 from opscale.scaling.distributional import DistributionalFit
+from opscale.scaling.line_sizes import LINE, line_columns, nested
 from opscale.severity import (
     Distribution,
     Empirical,
@@ -43,8 +44,10 @@ def model_distributions(
             'severity="model" needs target= and fit=, a scaling fit with a distribution, such as '
             'that of TruncatedRegression or GAMLSS. For any other, use severity="pooled".'
         )
+    target = nested(target)
     whole = fit.distribution_of(target, threshold, None)
-    used = [name for name in cells.by if name in (*fit.covariates, *fit.loss_categories)]
+    sized = [LINE] if set(line_columns(target)) & set(fit.covariates) else []
+    used = [name for name in cells.by if name in (*fit.covariates, *fit.loss_categories, *sized)]
     if fixed := [name for name in used if name in target and name in fit.covariates]:
         raise InputError(f"The target fixes {listing(fixed)}, which make the cells. Leave it out.")
     if not used:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Any
 
@@ -18,6 +18,7 @@ from opscale.data.checks import check_number, numbers, require_columns, require_
 from opscale.data.losses import with_periods
 from opscale.errors import ExtrapolationWarning, InputError, listing, warn
 from opscale.estimation.summary import money
+from opscale.scaling.line_sizes import LINE, in_line, line_columns, lines_in, lines_of, nested
 
 # The prior of the count's size elasticity, which decides only where the bank's counts cannot.
 _PRIOR_MEAN, _PRIOR_SD = 0.7, 0.3
@@ -25,6 +26,7 @@ _PRIOR_MEAN, _PRIOR_SD = 0.7, 0.3
 
 def last_period(target: Any) -> Any:
     """A target by period as it is in the last one. Any other target is returned as it is."""
+    target = nested(target)
     if not isinstance(target, pd.DataFrame) or len(target) < 2 or "year" not in target:
         return target
     keys = [key for key in ("year", "quarter") if key in target]
@@ -42,18 +44,25 @@ class Exposure:
 
 @dataclass(frozen=True, eq=False)
 class Growth:
-    """The log of each of today's sizes over the bank's in each year, and their elasticities."""
+    """The log of each of today's sizes over the bank's in each year, and their elasticities.
+
+    With sizes by business line, ``lines`` has the growth of each, and ``logs`` that of their sum.
+    """
 
     logs: pd.DataFrame
     elasticities: Mapping[str, float]
+    lines: Mapping[str, Growth] = field(default_factory=dict)
 
     @classmethod
     def of(
         cls, fit: Any, target: Any, history: pd.DataFrame | None, internal: pd.DataFrame
     ) -> Growth | None:
         """Find the past sizes in ``history``, a target by period, or the losses' own rows."""
+        target = in_line(target)
         today = last_period(target)
         sizes = [] if target is None else [name for name in fit.size_columns if name in today]
+        if by_line := [name for name in sizes if name in line_columns(target)]:
+            return cls._by_line(fit, target, history, internal, by_line)
         if history is not None:
             history = with_periods(require_table(history, "the history").copy())
             require_columns(history, ["year"], "the history")
@@ -62,7 +71,11 @@ class Growth:
                     "history needs rows with a size that fit= uses and target= names"
                     + (f", such as {listing(sizes)}." if sizes else ". Give both.")
                 )
-        sources = [history, target if today is not target else None, internal]
+        sources = [
+            history,
+            target if isinstance(target, pd.DataFrame) and len(target) > 1 else None,
+            internal,
+        ]
         logs = {}
         for name in sizes:
             for table in (t for t in sources if t is not None and "year" in t and name in t):
@@ -89,6 +102,37 @@ class Growth:
         elasticities = {name: fit.elasticity(name).value for name in logs}
         return cls(pd.DataFrame(logs).sort_index(), elasticities)
 
+    @classmethod
+    def _by_line(
+        cls,
+        fit: Any,
+        target: Any,
+        history: pd.DataFrame | None,
+        internal: pd.DataFrame,
+        names: list[str],
+    ) -> Growth | None:
+        lines, sizes, today = {}, {}, last_period(target)
+        if history is not None and not set(names) & set(require_table(history, "the history")):
+            past = dict.fromkeys(lines_of(today), history)
+        elif history is not None:
+            remedy = "The target has a size for each line, so give a row for each year and line."
+            require_columns(history, [LINE], "the history", remedy)
+            past = dict(list(history.groupby(lines_in(history))))
+        for line in dict.fromkeys([*lines_of(today), *lines_in(internal)]):
+            own = internal[lines_in(internal) == line]
+            rows = None if history is None else past.get(line, history.iloc[:0])
+            sizes[line] = np.ravel(in_line(today, line)[names[0]])[0]
+            if (growth := cls.of(fit, in_line(target, line), rows, own)) is not None:
+                lines[line] = growth
+        if not lines:
+            return None
+        years = np.unique(np.concatenate([growth.logs.index for growth in lines.values()]))
+        then = sum(
+            size * np.exp(-lines[line].at(years.astype(float))) if line in lines else size
+            for line, size in sizes.items()
+        )
+        return cls(pd.DataFrame({names[0]: np.log(sum(sizes.values()) / then)}, years), {}, lines)
+
     def at(self, years: Array, name: str | None = None) -> Array:
         """One size's log ratio in any years, interpolated. By default the first size's."""
         known = self.logs[name or self.logs.columns[0]].dropna()
@@ -97,6 +141,11 @@ class Growth:
 
     def amount_factors(self, losses: pd.DataFrame) -> Array:
         """The factor that takes each loss to today's size."""
+        if self.lines:
+            factors, lines = np.ones(len(losses)), lines_in(losses)
+            for line, growth in self.lines.items():
+                factors[lines == line] = growth.amount_factors(losses[lines == line])
+            return factors
         years = np.full(len(losses), np.nan)
         if "year" in losses:
             years = losses["year"].to_numpy(float, na_value=np.nan)

@@ -12,6 +12,7 @@ from scipy import special
 from opscale._typing import Array
 from opscale.data.banks import bank_codes
 from opscale.errors import ModelWarning, listing, warn
+from opscale.scaling.line_sizes import in_line, line_columns, lines_in, lines_of, nested
 
 _BANDWIDTHS = (0.12, 0.25, 0.5, 1.0, 2.0)  # in standard deviations of the banks' positions
 _PRIOR_LOSSES = (0.1, 1.0, 10.0, 100.0)  # the weight of the whole market's mix, in losses
@@ -87,14 +88,21 @@ def _local_shares(table: Array, losses: Array, position: Array) -> Array:
 
 def log_size_offsets(fit: Any, target: Any) -> Array:
     """The log sizes of a scaling fit's losses, less the target's."""
+    target = in_line(target)
     names = [name for name in fit.size_columns if name in target]
+    if set(line_columns(target)) & set(names):
+        lines, offsets = lines_in(fit.data), np.zeros((len(fit.data), len(names)))
+        for line in set(lines) & set(lines_of(target)):
+            offsets[lines == line] = log_size_offsets(fit, in_line(target, line))[lines == line]
+        return offsets
     own = [np.log(np.asarray(target[name], dtype=float)).mean() for name in names]
     return np.log(fit.data[names].to_numpy(float)) - np.array(own)
 
 
 def open_categories(fit: Any, target: Any) -> list[str]:
     """A scaling fit's categories that describe a loss, and that the target does not fix."""
-    return [name for name in fit.categories if name not in target and name not in _NOT_OF_A_LOSS]
+    named = nested(target)
+    return [name for name in fit.categories if name not in named and name not in _NOT_OF_A_LOSS]
 
 
 def warn_of_market_mix(

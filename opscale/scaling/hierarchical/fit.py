@@ -28,6 +28,7 @@ from opscale.scaling.hierarchical.refit import BankSampler, WarmRefitter, by_ban
 from opscale.scaling.hierarchical.severity import Losses, log_density, quick_family
 from opscale.scaling.hierarchical.structure import Parameters, Structure
 from opscale.scaling.inference.refit import Refitter
+from opscale.scaling.line_sizes import LINE
 from opscale.scaling.protocol import Matrices, NullSampler
 from opscale.scaling.reporting_curve import corrected_weights, log_reported
 from opscale.scaling.target import Mix, Target, TargetLike
@@ -324,12 +325,16 @@ class HierarchicalFit(DistributionalFit):
         for name in named:
             cells = cells[cells[name] == where.values[name].iloc[0]]
         left_open = {c for c in self.covariates if c not in where.columns}
+        left_open |= {LINE} if where.by_line else set()
         by_shares = left_open and left_open <= set(cells) and len(cells)
         if mix is not None or not by_shares or (where.values[named].nunique() > 1).any():
             with collect(quiet=True):
                 return super()._cells(target, threshold, mix)
-        rows = where.values.drop(columns=named).merge(cells, how="cross")
-        recorded = structure.shares.at(where.values)[:, cells.index].ravel()
+        periods = where.values[where.keys].drop_duplicates() if where.keys else None
+        rows = where.applied_to(cells if periods is None else periods.merge(cells, how="cross"))
+        recorded = structure.shares.at(rows)[
+            np.arange(len(rows)), np.resize(cells.index, len(rows))
+        ]
         matrices = self.design_matrices(rows)
 
         def shares(fit: DistributionalFit) -> Array:
