@@ -23,10 +23,11 @@ from opscale.data.sizes import (
     size_jumps,
     unconverted_sizes,
 )
-from opscale.errors import DataWarning, listing, warn
+from opscale.errors import DataWarning, InputError, listing, warn
 
 # Heaping must be significant at this level, as well as large enough to matter.
 _ALPHA = 1e-4
+STACKED = "several_targets"  # in the attrs of what scale_each returns
 # Parts of a table with this attribute are refitted without repeating its warnings.
 REVIEWED = "reviewed"
 _PARENT = re.compile(
@@ -105,6 +106,11 @@ def warn_of(messages: Iterable[str]) -> None:
 
 def review_losses(table: pd.DataFrame) -> None:
     """Warn of what would bias any figure from a loss table: its threshold and its dates."""
+    if STACKED in table.attrs and "target" in table and table["target"].nunique() > 1:
+        raise InputError(
+            "These losses are scaled to several targets, so each loss is there several times. "
+            f"Take one's rows, as in scaled[scaled['target'] == {table['target'].iloc[0]!r}]."
+        )
     if REVIEWED not in table.attrs:
         warn_of(unstated_threshold(table) + drifting_minima(table) + stray_date_warning(table))
 

@@ -110,6 +110,19 @@ def known_sizes(table: pd.DataFrame) -> list[str]:
     return [name for name in named if "net_income" not in (name, size_name(name))]
 
 
+def _series(table: pd.DataFrame, name: str, banks: Array) -> Array:
+    """Whose size each row has: its bank's, or its business line's if a bank's lines differ."""
+    keys = [key for key in KEYS if key in table]
+    if "business_line" not in table or table["business_line"].hasnans:
+        return banks
+    whole, lines = (
+        (table.groupby(by, observed=True)[name].nunique() > 1).mean()
+        for by in (keys, [*keys, "business_line"])
+    )
+    codes, names = pd.factorize(table["business_line"])
+    return banks * len(names) + codes if whole > 0.1 and lines < whole / 2 else banks
+
+
 def size_jumps(table: pd.DataFrame, columns: Iterable[str]) -> list[str]:
     """A warning for each size that jumps within a bank, as it does when its unit changes."""
     if "bank" not in table or "year" not in table:
@@ -121,12 +134,13 @@ def size_jumps(table: pd.DataFrame, columns: Iterable[str]) -> list[str]:
         sizes = table[name].to_numpy(float, na_value=np.nan)
         banks = pd.factorize(table["bank"])[0]
         usable = np.flatnonzero((sizes > 0) & (banks >= 0) & table["year"].notna().to_numpy())
+        series = _series(table, name, banks)
         periods = [table[k].to_numpy(float, na_value=0) for k in KEYS[:0:-1] if k in table]
-        order = usable[np.lexsort([key[usable] for key in (sizes, *periods, banks)])]
+        order = usable[np.lexsort([key[usable] for key in (sizes, *periods, series)])]
         bank, steps = banks[order][1:], np.diff(np.log(sizes[order]))
         # Over a gap of years a bank can grow a good deal.
         years = np.maximum(np.diff(periods[-1][order]), 1)
-        size = np.where(np.diff(banks[order]) == 0, np.abs(steps) - 0.3 * (years - 1), 0)
+        size = np.where(np.diff(series[order]) == 0, np.abs(steps) - 0.3 * (years - 1), 0)
         large = size > np.log(_JUMP_AND_RETURN)
         returned = np.intersect1d(bank[large & (steps > 0)], bank[large & (steps < 0)])
         jumps = (size > np.log(_JUMP)) | (large & np.isin(bank, returned))

@@ -24,6 +24,7 @@ from opscale.scaling.inference.refit import Refitter
 from opscale.scaling.inference.sensitivity import Sensitivity, sensitivity
 from opscale.scaling.model import ScalingModel
 from opscale.scaling.protocol import Fit, Matrices, NullSampler
+from opscale.scaling.several_targets import scale_each
 from opscale.scaling.target import Mix, Target, TargetLike, read_target
 
 if TYPE_CHECKING:
@@ -114,7 +115,9 @@ class ScalingFit(CovariateFit):
             A loss table, which need not be the fitted one.
         target : mapping or pandas.DataFrame
             The target's covariates, such as ``{"assets": 2e11}``, or a table of them with a
-            row for each ``year``. Covariates that it does not name stay as they are.
+            row for each ``year``. Covariates that it does not name stay as they are. A size
+            may be given by business line, as in ``{"gross_income": {"Retail Banking": 5e9}}``, or
+            in a table with a row for each ``business_line``.
         banks : pandas.DataFrame, optional
             The bank table. By default, the one that the model was fitted with.
 
@@ -136,6 +139,29 @@ class ScalingFit(CovariateFit):
         where = self._target(target, table)
         self._warn_of_size_effects(where.columns)
         return self._scale(table, where)
+
+    def scale_each(
+        self,
+        losses: pd.DataFrame,
+        targets: Mapping[str, TargetLike],
+        banks: pd.DataFrame | None = None,
+    ) -> pd.DataFrame:
+        """Scale the losses to each of several targets, such as a group's legal entities.
+
+        Parameters
+        ----------
+        losses, banks : pandas.DataFrame
+            As in `scale`.
+        targets : mapping
+            Each target, as `scale` takes it, under its name.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The scaled tables one below another, with the name in the column ``target``. The rows
+            keep their index. A warning that is not true of every target names its own.
+        """
+        return scale_each(lambda target: self.scale(losses, target, banks), targets)
 
     def factors(
         self,

@@ -6,6 +6,9 @@ import pytest
 from scipy import stats
 
 import opscale as ops
+from opscale.capital.frequency.growth import Growth
+from opscale.data.sizes import size_jumps
+from opscale.errors import ExtrapolationWarning
 
 pytestmark = pytest.mark.filterwarnings("ignore::opscale.OpscaleWarning")
 
@@ -148,8 +151,6 @@ def test_capital_has_each_line_at_its_own_size(fit, target):
 
 
 def test_only_the_line_that_grew_is_restated(losses):
-    from opscale.capital.frequency.growth import Growth
-
     fit, internal = lognormal(FORMULA).fit(losses), own_losses([2020, 2021], [1, 1])
     table = pd.concat([TABLE.assign(year=2020, gross_income=[1e9, 2e8]), TABLE.assign(year=2021)])
     grew = (internal["year"] == 2020) & (internal["business_line"] == RETAIL)
@@ -170,3 +171,28 @@ def test_a_bank_table_by_line_is_joined_first(banks, losses, tmp_path):
         lognormal(FORMULA).fit(bare, banks)
     with pytest.raises(ops.InputError, match="B0 2020 Retail Banking"):
         ops.join_banks(bare, banks.iloc[1:])
+
+
+def test_a_line_that_is_larger_than_another_is_no_jump_in_size(losses):
+    steady = losses.assign(gross_income=losses["business_line"].map({RETAIL: 5e10, TRADING: 1e7}))
+    assert not size_jumps(steady, ["gross_income"])
+    steady.loc[steady["year"] == 2021, "gross_income"] *= 1000
+    assert size_jumps(steady, ["gross_income"])
+
+
+def test_several_targets_are_stacked_and_named_in_warnings(losses):
+    fit, targets = lognormal(FORMULA).fit(losses), {"London": TARGET, "Oslo": {"gross_income": 10}}
+    with pytest.warns(ExtrapolationWarning, match="^Scaling to Oslo: "):
+        stacked = fit.scale_each(losses, targets)
+    for name, target in targets.items():
+        own = stacked[stacked["target"] == name].drop(columns="target")
+        pd.testing.assert_frame_equal(own, fit.scale(losses, target))
+    internal = own_losses([2020, 2021], [1, 1])
+    with pytest.raises(ops.InputError, match="several targets"):
+        ops.compare(stacked, internal)
+    with pytest.raises(ops.InputError, match="several targets"):
+        ops.capital.calculate(internal, stacked)
+    with pytest.raises(ops.InputError, match="Scaling to Paris: .*'Trading and Sales'"):
+        fit.scale_each(losses, {"Paris": {"gross_income": {RETAIL: 1e9}}})
+    with pytest.raises(ops.InputError, match="under its name"):
+        fit.scale_each(losses, {"gross_income": 1e9})
