@@ -1,6 +1,7 @@
 """The scaling models, behind one interface."""
 
 from opscale.scaling.base import ScalingFit
+from opscale.scaling.descriptive import breakdown, describe
 from opscale.scaling.distributional import DistributionalFit
 from opscale.scaling.frequency.model import FrequencyScaling, FrequencyScalingFit
 from opscale.scaling.gamlss.family_selection import FamilyChoice, choose_family
@@ -21,7 +22,7 @@ from opscale.scaling.power_law.model import PowerLaw
 from opscale.scaling.quantile.model import QuantileScaling, QuantileScalingFit
 from opscale.scaling.rare_levels import MergedLevels, merge_rare_levels
 from opscale.scaling.return_levels import ScenarioPoints, proportional_frequency, scenario_points
-from opscale.scaling.tables import breakdown, describe, side_by_side
+from opscale.scaling.tables import side_by_side
 from opscale.scaling.truncated.model import TruncatedRegression, TruncatedRegressionFit
 from opscale.scaling.truncated.profile import Profile
 

@@ -30,7 +30,7 @@ class MergedLevels(Result):
     losses: pd.DataFrame
     groups: dict[str, dict[Any, str]]
 
-    def apply(self, data: pd.DataFrame | Mapping[str, Any]) -> Any:
+    def apply(self, data: pd.DataFrame | Mapping[str, object]) -> pd.DataFrame | dict[str, object]:
         """Rename the merged levels in a table, a target, or a mix of shares.
 
         Parameters
@@ -91,6 +91,15 @@ def merge_rare_levels(
     -------
     MergedLevels
         With ``losses``, ``groups`` and ``apply()``.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import opscale as ops
+    >>> losses = pd.DataFrame({"amount": 1e6, "region": list("AAAABBBBCD")})
+    >>> merged = ops.scaling.merge_rare_levels(losses, "region", min_share=0.2)
+    >>> merged.apply({"region": "D"})
+    {'region': 'C + D'}
     """
     table, names = require_table(losses, "the losses"), np.ravel(columns).tolist()
     require_columns(table, names, "the loss table", "Join the bank table first if it is there.")

@@ -129,7 +129,8 @@ def _integrals(family: Family, rows: list[Array], shared: list[Array], moving: l
     """The integral for each threshold, location and spread, and its derivatives below it."""
     found = []
     for start in range(0, len(rows[0]), 512):
-        t, *eta = [*(x[start : start + 512, None] for x in rows), *shared]
+        columns = [x[start : start + 512, None] for x in rows]
+        t, eta = columns[0], [*columns[1:], *shared]
         v, log_weights = _panels(family, t, eta)
         at: Any = [Jet(x, {i: 1.0}, {}) if i in moving else x for i, x in enumerate(eta)]
         jet = log_sum(family.logpdf(v, *at[:-2]) + log_curve(v, *at[-2:]) + log_weights)

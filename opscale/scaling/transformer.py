@@ -197,7 +197,7 @@ def _own_options(model: Any) -> dict[str, Any]:
 
 def _options(model: Any, prefix: str) -> dict[str, Any]:
     """A specification's options, and those of any inside it, under scikit-learn's names."""
-    found = {}
+    found: dict[str, Any] = {}
     for name, value in _own_options(model).items():
         found |= {f"{prefix}__{name}": value} | _options(value, f"{prefix}__{name}")
     return found

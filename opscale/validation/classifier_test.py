@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from opscale._typing import Array, Seed
 from opscale.data.banks import check_banks, match_rows
@@ -20,7 +20,7 @@ from opscale.estimation.resampling import replicate, resampled_pvalue
 from opscale.estimation.results import Result
 from opscale.estimation.summary import Summary, money, p_value, summarise
 from opscale.validation.samples import SLACK, Losses, cell_codes, matched_columns
-from opscale.validation.splits import bank_splits
+from opscale.validation.splits import GroupSplitter, bank_splits
 
 _BLOCK = 100
 _FEWEST_ROWS = 20
@@ -28,12 +28,12 @@ _FEWEST_ROWS = 20
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class SizeTest(Result):
-    """A classifier's attempt to tell large scaled losses from small ones by their bank's size.
+    """A classifier test of whether scaled losses are independent of their bank's size.
 
     Attributes
     ----------
     auc : float
-        The area under the ROC curve on held-out banks. A coin gives 0.5.
+        The area under the ROC curve on held-out banks. It is 0.5 under independence.
     statistic : float
         The share of the Brier score that size removes on held-out banks.
     pvalue, pvalue_se : float
@@ -86,11 +86,11 @@ class SizeTest(Result):
 
 def size_test(
     scaled: pd.DataFrame,
-    size: Any = "assets",
+    size: str | ArrayLike = "assets",
     banks: pd.DataFrame | None = None,
     *,
     match: bool | str | Sequence[str] = "auto",
-    splitter: Any = None,
+    splitter: GroupSplitter | None = None,
     replicates: int = 999,
     seed: Seed = 0,
     workers: int | None = None,
@@ -115,12 +115,25 @@ def size_test(
     splitter : scikit-learn group splitter, optional
         By default ``GroupKFold(5)``.
     replicates : int, default 999
+        The number of random sign flips.
     seed : int, default 0
+        The result depends on it, and not on ``workers``.
     workers : int, optional
+        The number of processes.
 
     Returns
     -------
     SizeTest
+
+    Examples
+    --------
+    >>> import opscale as ops
+    >>> market = ops.simulate_market(0, n_losses=500)
+    >>> fit = ops.TruncatedRegression("log(assets)", reporting=False).fit(market.external)
+    >>> scaled = fit.scale(market.external, market.target)
+    >>> test = ops.validation.size_test(scaled, "assets", market.banks, replicates=99)
+    >>> test.nobs <= len(scaled)
+    True
     """
     from sklearn.metrics import roc_auc_score
     from sklearn.preprocessing import SplineTransformer
@@ -132,7 +145,7 @@ def size_test(
         refuse_rows(table, table["bank"].isna(), "Column 'bank' is empty", "Name every bank.")
         sizes = np.log(_sizes(table, size, banks))
         (cells,), _ = cell_codes(matched_columns(match, table), table)
-        floor, losses = _widest(Losses.of(table, cells), sizes)
+        floor, losses = _most_informative(Losses.of(table, cells), sizes)
         sizes, labels, weights = sizes[losses.rows], _labels(losses), losses.weights
         if len(losses) < _FEWEST_ROWS or not np.ptp(sizes) or not np.ptp(labels):
             raise InputError(
@@ -150,7 +163,7 @@ def size_test(
         splines = SplineTransformer(n_knots=3, degree=2).set_output(transform="default")
         features = splines.fit_transform(units[:, 1:])
         features -= np.average(features, axis=0, weights=totals)
-        game = _Game(features, means, totals, groups, bank_splits(groups, splitter))
+        folds = _CrossValidation(features, means, totals, groups, bank_splits(groups, splitter))
         if groups.max() + 1 < FEW_BANKS:
             warn(
                 InferenceWarning(
@@ -159,15 +172,15 @@ def size_test(
                 )
             )
 
-    gain, predicted = game.play(np.ones((len(means), 1)))
-    draws = replicate(partial(_flipped, game), -(-replicates // _BLOCK), seed, workers=workers)
-    pvalue, pvalue_se = resampled_pvalue(gain[0], np.concatenate(draws)[:replicates])
+    improvement, predicted = folds.score(np.ones((len(means), 1)))
+    draws = replicate(partial(_flipped, folds), -(-replicates // _BLOCK), seed, workers=workers)
+    pvalue, pvalue_se = resampled_pvalue(improvement[0], np.concatenate(draws)[:replicates])
     predicted = predicted[which, 0]
     held = np.isfinite(predicted) & (labels != 0)
     covariance = np.cov(sizes, labels, aweights=weights)
     return SizeTest(
         auc=float(roc_auc_score(labels[held] > 0, predicted[held], sample_weight=weights[held])),
-        statistic=float(gain[0] / np.average(labels**2, weights=weights)),
+        statistic=float(improvement[0] / np.average(labels**2, weights=weights)),
         pvalue=pvalue,
         pvalue_se=pvalue_se,
         trend=float(covariance[0, 1] / np.sqrt(covariance.diagonal().prod())),
@@ -178,7 +191,7 @@ def size_test(
     )
 
 
-def _sizes(table: pd.DataFrame, size: Any, banks: pd.DataFrame | None) -> Array:
+def _sizes(table: pd.DataFrame, size: str | ArrayLike, banks: pd.DataFrame | None) -> Array:
     if isinstance(size, str):
         source = table if banks is None else check_banks(banks)
         require_columns(source, [size], "the table", "Name a column of the bank table, as banks=.")
@@ -205,7 +218,7 @@ def _sizes(table: pd.DataFrame, size: Any, banks: pd.DataFrame | None) -> Array:
     return values
 
 
-def _widest(losses: Losses, sizes: Array) -> tuple[float, Losses]:
+def _most_informative(losses: Losses, sizes: Array) -> tuple[float, Losses]:
     """The floor that says most about a slope in size, and the losses that are complete above it."""
 
     def information(floor: float) -> float:
@@ -214,8 +227,8 @@ def _widest(losses: Losses, sizes: Array) -> tuple[float, Losses]:
             sizes[kept.rows], aweights=kept.weights, ddof=0
         )
 
-    gains = np.array([information(floor) for floor in losses.candidates])
-    floor = float(losses.candidates[np.argmax(gains >= gains.max() * (1 - 1e-9))])
+    informations = np.array([information(floor) for floor in losses.candidates])
+    floor = float(losses.candidates[np.argmax(informations >= informations.max() * (1 - 1e-9))])
     return floor, losses.above(floor)
 
 
@@ -233,7 +246,7 @@ def _labels(losses: Losses) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class _Game:
+class _CrossValidation:
     """The features, mean labels and weights of each bank and size, and the folds."""
 
     features: Array
@@ -242,8 +255,8 @@ class _Game:
     banks: Array
     folds: list[tuple[Array, Array]]
 
-    def play(self, signs: Array) -> tuple[Array, Array]:
-        """For each column of signs on the labels, the held-out gain and predictions."""
+    def score(self, signs: Array) -> tuple[Array, Array]:
+        """For each column of signs on the labels, the fall in the Brier score and predictions."""
         from sklearn.linear_model import Ridge
 
         labels = self.labels[:, None] * signs
@@ -255,9 +268,9 @@ class _Game:
             times[test] += 1
         held = times > 0
         predicted /= np.where(held, times, np.nan)[:, None]
-        gains = (labels**2 - (labels - predicted) ** 2)[held]
-        return np.average(gains, axis=0, weights=self.weights[held]), predicted
+        improvements = (labels**2 - (labels - predicted) ** 2)[held]
+        return np.average(improvements, axis=0, weights=self.weights[held]), predicted
 
 
-def _flipped(game: _Game, rng: np.random.Generator) -> Array:
-    return game.play(rng.choice([-1.0, 1.0], (game.banks.max() + 1, _BLOCK))[game.banks])[0]
+def _flipped(folds: _CrossValidation, rng: np.random.Generator) -> Array:
+    return folds.score(rng.choice([-1.0, 1.0], (folds.banks.max() + 1, _BLOCK))[folds.banks])[0]

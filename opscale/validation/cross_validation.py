@@ -1,4 +1,4 @@
-"""Refit without some banks, scale to them, and score against their real losses."""
+"""Cross-validation by bank: refit without some banks, scale to them, and score their losses."""
 
 from __future__ import annotations
 
@@ -37,7 +37,7 @@ from opscale.scaling.model import ScalingModel
 from opscale.severity.sample import Sample
 from opscale.validation.crps import ranked_probability_score
 from opscale.validation.samples import named_columns
-from opscale.validation.splits import bank_splits
+from opscale.validation.splits import GroupSplitter, bank_splits
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -133,13 +133,13 @@ class Leaderboard(Result):
         table = self.table.dropna(subset="score")
         better, worse = table.index[table["upper"] < 0], table.index[table["lower"] > 0]
         sentences = [
-            f"Better than no scaling, beyond chance: {listing(better, 99)}."
+            f"Better than no scaling, at the 5% level: {listing(better, 99)}."
             if len(better)
             else "No method is shown to be better than no scaling."
         ]
         sentences += [f"Worse than no scaling: {listing(worse, 99)}."] if len(worse) else []
-        rivals = self.against(self.best).drop(index=self.best)
-        close = rivals.index[rivals["lower"] <= 0]
+        competitors = self.against(self.best).drop(index=self.best)
+        close = competitors.index[competitors["lower"] <= 0]
         tie = f", but the data cannot tell it from {listing(close, 99)}" if len(close) else ""
         return " ".join([*sentences, f"{self.best!r} has the best score{tie}."])
 
@@ -190,7 +190,7 @@ def leaderboard(
     banks: pd.DataFrame | None = None,
     *,
     size: str | Sequence[str] = "assets",
-    splitter: Any = None,
+    splitter: GroupSplitter | None = None,
     test_from: int | None = None,
     workers: int | None = None,
 ) -> Leaderboard:
@@ -220,6 +220,15 @@ def leaderboard(
     Returns
     -------
     Leaderboard
+
+    Examples
+    --------
+    >>> import opscale as ops
+    >>> market = ops.simulate_market(0, n_losses=200)
+    >>> models = {"power law": ops.PowerLaw("log(assets)")}
+    >>> board = ops.validation.leaderboard(models, market.external)
+    >>> sorted(board.table.index)
+    ['no scaling', 'power law']
     """
     with collect() as caught:
         columns = named_columns("size", size)

@@ -9,7 +9,7 @@ from opscale.data.losses import logs
 from opscale.severity.sample import Sample
 from opscale.validation.samples import SLACK
 
-_AT_RISK = 30  # losses that must be in view before their hazard is believed
+_AT_RISK = 30  # losses that must be at risk for their hazard to be used
 _EXTENSION_STEPS = 50
 
 
@@ -20,7 +20,7 @@ def ranked_probability_score(
 
     The forecast is the product-limit estimate from scaled losses. Its own sampling variance is
     taken off, as in Ferro's (2014) fair score, so a method does not lose merely because it leaves
-    fewer losses in view.
+    fewer losses at risk.
 
     Returns
     -------
@@ -46,11 +46,11 @@ def ranked_probability_score(
 
 
 def _anchor(sample: Sample, threshold: float) -> float:
-    """The lowest amount from the threshold upward at which enough losses are in view."""
+    """The lowest amount from the threshold upward at which enough losses are at risk."""
     starts = np.sort(np.maximum(sample.thresholds, threshold))
-    in_view = np.searchsorted(starts, starts * (1 + SLACK), side="right")
-    in_view -= np.searchsorted(sample.amounts, starts * (1 - SLACK))
-    return float(starts[np.argmax(in_view >= min(_AT_RISK, in_view.max()))])
+    at_risk = np.searchsorted(starts, starts * (1 + SLACK), side="right")
+    at_risk -= np.searchsorted(sample.amounts, starts * (1 - SLACK))
+    return float(starts[np.argmax(at_risk >= min(_AT_RISK, at_risk.max()))])
 
 
 def _product_limit(sample: Sample) -> tuple[Array, Array, Array]:
@@ -58,7 +58,7 @@ def _product_limit(sample: Sample) -> tuple[Array, Array, Array]:
     weights = sample.weights / sample.weights.max()
     total, squares = (np.maximum(sample.at_risk(w), w) for w in (weights, weights**2))
     hazards, others = weights / total, total - weights
-    # A loss that is alone in view must not end the law while larger ones follow.
+    # A loss that is alone at risk must not end the distribution while larger ones follow.
     alone = sample.at_risk(np.ones(len(sample))) < 1.5
     hazards[alone], others[alone] = 0.5, np.inf
     survival = np.cumprod(1 - hazards)
@@ -71,7 +71,7 @@ def _product_limit(sample: Sample) -> tuple[Array, Array, Array]:
 def _extended(
     knots: Array, survival: Array, variance: Array, floor: float, anchor: float
 ) -> tuple[Array, Array, Array]:
-    """Carry the law down from the anchor as a Pareto, with the hazard of its lowest quarter."""
+    """Extend the distribution below the anchor as a Pareto, with its lowest quarter's hazard."""
     last = int(np.argmax(survival <= 0.75))
     exposure = np.r_[1, survival[:last]] @ np.diff(np.r_[anchor, knots[: last + 1]])
     hazard = (1 - survival[last]) / max(exposure, 1e-9)

@@ -47,6 +47,15 @@ def goodness_of_fit(
     -----
     A loss equal to its threshold would make ``AD`` and ``AD2`` infinite. For those two alone, such
     losses are given half their joint share of the sample as their probability.
+
+    Examples
+    --------
+    >>> import opscale as ops
+    >>> market = ops.simulate_market(0, n_losses=500)
+    >>> fit = ops.PowerLaw("log(assets)").fit(market.external)
+    >>> tests = ops.validation.goodness_of_fit(fit, replicates=99)
+    >>> bool(tests.loc["AD2", "pvalue"] < 0.05)  # least squares ignores the threshold
+    True
     """
     check_count("replicates", replicates)
     with collect() as caught:

@@ -1,4 +1,4 @@
-"""Pictures of a comparison. Matplotlib is slow to import, so import this module late."""
+"""Plots of a comparison. Matplotlib is slow to import, so import this module late."""
 
 from __future__ import annotations
 
@@ -86,7 +86,7 @@ def _tails(ax: Any, pair: Pair) -> None:
 
 
 def _quantiles(ax: Any, run: Experiment) -> None:
-    """A QQ plot in Doksum and Sievers's band, which is the KS test turned inside out."""
+    """A QQ plot in Doksum and Sievers's band, which is the KS test inverted."""
     pair = run.pair
     internal, levels = plotting.positions(pair.internal.losses.amounts, pair.internal.shares)
     scaled = pair.scaled.quantiles(levels)

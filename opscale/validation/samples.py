@@ -18,7 +18,7 @@ from opscale.errors import InputError
 
 # Amounts this close are equal: scaling rounds differently in another unit or row order.
 SLACK = 1e-11
-_CANDIDATES = 20  # few, so that the floor cannot chase a clump of losses
+_CANDIDATES = 20  # few, so that the floor cannot be fitted to a cluster of losses
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +64,7 @@ class Losses:
 
     @cached_property
     def candidates(self) -> Array:
-        """Floors worth trying: the thresholds, or their twentieths."""
+        """Candidate floors: the thresholds, or their quantiles in steps of 5%."""
         ordered = self._running[0][0]
         return np.unique(ordered[np.linspace(0, len(self) - 1, _CANDIDATES + 1).astype(int)])
 

@@ -78,6 +78,21 @@ def thesis_comparison(scaled: pd.DataFrame, internal: pd.DataFrame) -> ThesisCom
     Returns
     -------
     ThesisComparison
+
+    References
+    ----------
+    Simitzis, J. I. (2012). Scaling model for the severity of external operational loss data with
+    endogenous Markov regime-switching. Master's thesis, HEC Montréal.
+
+    Examples
+    --------
+    >>> import opscale as ops
+    >>> market = ops.simulate_market(0, n_losses=500)
+    >>> fit = ops.TruncatedRegression("log(assets)", reporting=False).fit(market.external)
+    >>> scaled = fit.scale(market.external, market.target)
+    >>> result = ops.validation.thesis_comparison(scaled, market.internal)
+    >>> result.moments.columns.tolist()
+    ['internal', 'scaled']
     """
     with collect() as caught:
         scaled, internal = checked_tables(scaled, internal)

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Iterable
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -13,7 +14,17 @@ _FOLDS = 5
 _FEWEST_BANKS = 3
 
 
-def bank_splits(banks: Array, splitter: Any) -> list[tuple[Array, Array]]:
+class GroupSplitter(Protocol):
+    """A group splitter of scikit-learn, such as ``GroupKFold``."""
+
+    def split(self, X: Array, y: Array, groups: Array) -> Iterable[tuple[Array, Array]]:
+        """The training and test rows of each fold."""
+
+    def get_metadata_routing(self) -> Any:
+        """What says whether `split` uses the groups."""
+
+
+def bank_splits(banks: Array, splitter: GroupSplitter | None) -> list[tuple[Array, Array]]:
     """The training and held-out rows of each fold, for banks numbered from 0."""
     from sklearn.model_selection import GroupKFold
 

@@ -18,9 +18,8 @@ from opscale.data.checks import (
     refuse_rows,
     require_columns,
     require_table,
-    whole_numbers,
 )
-from opscale.data.losses import check_losses, thresholds_of, weights_of
+from opscale.data.losses import check_losses, weights_of
 from opscale.data.quality import review_covariates
 from opscale.errors import (
     ConvergenceWarning,
@@ -43,8 +42,13 @@ from opscale.scaling.distributional import DistributionalFit
 from opscale.scaling.frequency.annual_rate import Basis
 from opscale.scaling.frequency.cell_mix import at_size, log_size_offsets, open_categories
 from opscale.scaling.frequency.likelihood import DISPERSED, FAMILIES, INFLATED, TRUNCATED, regress
-from opscale.scaling.frequency.panel import count_losses, warn_of_empty_banks
-from opscale.scaling.frequency.thinning import per_recorded_loss
+from opscale.scaling.frequency.panel import (
+    count_losses,
+    counting_threshold,
+    given_counts,
+    warn_of_empty_banks,
+)
+from opscale.scaling.frequency.thinning import own_covariates, per_recorded_loss
 from opscale.scaling.target import Target, TargetLike, ranges_of, read_target
 
 if TYPE_CHECKING:
@@ -186,7 +190,7 @@ class FrequencyScalingFit(RegressionFit):
                     f"out, pass by={name!r}, and take the cell from the result."
                 )
             cells, shares = self._thinned(severity, target, wanted, columns)
-            target = _only(target, self._columns(), severity.covariates)
+            target = own_covariates(target, self._columns(), severity.covariates)
         elif wanted != self.threshold:
             raise InputError(
                 f"Losses were counted from {money(self.threshold)}. Give severity=, a "
@@ -227,27 +231,16 @@ class FrequencyScalingFit(RegressionFit):
         return draw(self._plot, ax=ax)
 
     def _plot(self) -> Figure:
-        from opscale.estimation import plotting
+        from opscale.scaling.frequency.plots import counts_plot
 
         counts = required(self._counts)
         matrices = {name: design.matrix(self._periods) for name, design in self._designs.items()}
         values = np.arange(int(min(np.quantile(counts, 0.98), 60)) + 2)
         weights, means = weights_of(self._periods), self._means(matrices)
         expected = [weights @ self._pmf(matrices, value) for value in values]
-        figure, (left, right) = plotting.panels(2)
-        seen = [weights[counts == value].sum() for value in values]
-        left.bar(values, seen, color=plotting.BLUE, alpha=0.5, label="Observed")
-        left.plot(values, expected, "o-", color=plotting.RED, markersize=4, label="Fitted")
-        left.set(xlabel="Losses in a period", ylabel="Periods", title="Counts")
-        left.legend(frameon=False)
         if self.model.family in TRUNCATED:
             means = means / (1 - self._pmf(matrices, 0, truncated=False))
-        bins = np.array_split(np.argsort(means), min(10, len(means)))
-        fitted, observed = (np.array([x[rows].mean() for rows in bins]) for x in (means, counts))
-        plotting.diagonal(right, fitted, observed)
-        right.plot(fitted, observed, "o", color=plotting.BLUE)
-        right.set(xlabel="Fitted mean count", ylabel="Observed mean count", title="By tenth")
-        return figure
+        return counts_plot(counts, weights, means, expected)
 
     def without_data(self) -> Self:
         """A copy without the bank table and the losses, but for their shares by Basel category."""
@@ -318,7 +311,7 @@ class FrequencyScalingFit(RegressionFit):
         self, severity: DistributionalFit, target: TargetLike, wanted: float, columns: list[str]
     ) -> tuple[pd.DataFrame, Array]:
         """Rows at the target, with their losses above ``wanted`` for each loss recorded."""
-        own = _only(target, severity.covariates, self._columns())
+        own = own_covariates(target, severity.covariates, self._columns())
         cells, shares = severity.default_mix(own, self.threshold, columns)
         data = severity.data
         if data is None or len(cells) != len(data) or not cells.index.equals(data.index):
@@ -387,13 +380,6 @@ def _warn_of_market_shares(reason: str) -> None:
             "large banks. Check that the target has those business lines."
         )
     )
-
-
-def _only(target: TargetLike, used: list[str], elsewhere: list[str]) -> TargetLike:
-    """The target without the covariates that only the other model uses."""
-    names = list(target.columns if isinstance(target, pd.DataFrame) else target.keys())
-    kept = [n for n in names if n in used or n not in elsewhere or n in ("year", "quarter")]
-    return target[kept] if isinstance(target, pd.DataFrame) else {n: target[n] for n in kept}
 
 
 @dataclass(frozen=True)
@@ -475,10 +461,11 @@ class FrequencyScaling(Model):
         """
         with collect() as caught:
             if self.count is not None:
-                table, counts = self._given(losses, banks)
+                table, counts = given_counts(losses, banks, str(self.count))
                 counted, threshold = None, self.threshold or 0.0
             else:
-                counted, threshold = self._counted(check_losses(losses))
+                counted = check_losses(losses)
+                threshold = counting_threshold(counted, self.threshold)
                 table, counts = count_losses(counted, banks, threshold)
                 parsed = [parse(formula) for formula in self._formulas().values()]
                 columns = [name for formula in parsed for name in formula.columns]
@@ -492,34 +479,6 @@ class FrequencyScaling(Model):
     def _formulas(self) -> dict[str, str]:
         zero = {"zero": self.zeros or "1"} if self.family in INFLATED else {}
         return {"count": self.formula} | zero
-
-    def _given(self, table: pd.DataFrame, banks: pd.DataFrame | None) -> tuple[pd.DataFrame, Array]:
-        if banks is not None:
-            raise InputError("With count=, fit takes one table: the one that has the counts.")
-        table, name = require_table(table, "the counts").copy(), str(self.count)
-        require_columns(table, [name], "the table", "count= names the column of counts.")
-        counts = whole_numbers(table, name).to_numpy(float, na_value=np.nan)
-        problem = f"Column {name!r} is empty or negative"
-        refuse_rows(table, ~(counts >= 0), problem, "Write 0 for no loss.", counts)
-        return table, counts
-
-    def _counted(self, losses: pd.DataFrame) -> tuple[pd.DataFrame, float]:
-        highest = float(thresholds_of(losses).max())
-        if self.threshold is not None and self.threshold < highest:
-            raise InputError(
-                f"Losses cannot be counted from {money(self.threshold)}, since some were recorded "
-                f"only from {money(highest)}. Count from there, and give the lower threshold to "
-                "frequency(), with a severity."
-            )
-        if self.threshold is None and (below := int((losses["amount"] < highest).sum())):
-            warn(
-                DataWarning(
-                    f"The losses have different thresholds, so they are counted from the highest, "
-                    f"{money(highest)}, which leaves out {below:,}. In Python, "
-                    "FrequencyScaling(threshold=) confirms it."
-                )
-            )
-        return losses, highest if self.threshold is None else float(self.threshold)
 
     def _fit(
         self, table: pd.DataFrame, counts: Array, losses: pd.DataFrame | None, threshold: float

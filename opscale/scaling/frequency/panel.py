@@ -7,7 +7,10 @@ import pandas as pd
 
 from opscale._typing import Array
 from opscale.data.banks import check_banks, match_rows
+from opscale.data.checks import refuse_rows, require_columns, require_table, whole_numbers
+from opscale.data.losses import thresholds_of
 from opscale.errors import DataWarning, InputError, listing, warn
+from opscale.estimation.summary import money
 from opscale.scaling.frequency.likelihood import DISPERSED
 
 
@@ -53,3 +56,37 @@ def count_losses(
             )
         )
     return banks, np.bincount(rows, losses["amount"] >= threshold, len(banks))
+
+
+def given_counts(
+    table: pd.DataFrame, banks: pd.DataFrame | None, name: str
+) -> tuple[pd.DataFrame, Array]:
+    """A table that already has the counts, and those."""
+    if banks is not None:
+        raise InputError("With count=, fit takes one table: the one that has the counts.")
+    table = require_table(table, "the counts").copy()
+    require_columns(table, [name], "the table", "count= names the column of counts.")
+    counts = whole_numbers(table, name).to_numpy(float, na_value=np.nan)
+    problem = f"Column {name!r} is empty or negative"
+    refuse_rows(table, ~(counts >= 0), problem, "Write 0 for no loss.", counts)
+    return table, counts
+
+
+def counting_threshold(losses: pd.DataFrame, threshold: float | None) -> float:
+    """The amount from which to count, which is one that every source records."""
+    highest = float(thresholds_of(losses).max())
+    if threshold is not None and threshold < highest:
+        raise InputError(
+            f"Losses cannot be counted from {money(threshold)}, since some were recorded "
+            f"only from {money(highest)}. Count from there, and give the lower threshold to "
+            "frequency(), with a severity."
+        )
+    if threshold is None and (below := int((losses["amount"] < highest).sum())):
+        warn(
+            DataWarning(
+                f"The losses have different thresholds, so they are counted from the highest, "
+                f"{money(highest)}, which leaves out {below:,}. In Python, "
+                "FrequencyScaling(threshold=) confirms it."
+            )
+        )
+    return highest if threshold is None else float(threshold)

@@ -12,6 +12,7 @@ from opscale.errors import ExtrapolationWarning, ModelWarning, warn
 from opscale.estimation.summary import money
 from opscale.scaling.distributional import DistributionalFit
 from opscale.scaling.protocol import Matrices
+from opscale.scaling.target import TargetLike
 from opscale.selection.reporting.model import ReportingBiasFit
 
 
@@ -61,3 +62,10 @@ def _reported_share(
     nodes, weights = legendre.leggauss(200)
     amounts = severity.mixture(matrices, threshold, shares).isf((nodes + 1) / 2)
     return float(weights @ special.expit((np.log(amounts) - curve.midpoint) / curve.spread) / 2)
+
+
+def own_covariates(target: TargetLike, used: list[str], elsewhere: list[str]) -> TargetLike:
+    """The target without the covariates that only the other model uses."""
+    names = list(target.columns if isinstance(target, pd.DataFrame) else target.keys())
+    kept = [n for n in names if n in used or n not in elsewhere or n in ("year", "quarter")]
+    return target[kept] if isinstance(target, pd.DataFrame) else {n: target[n] for n in kept}

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -104,7 +104,10 @@ class FamilyChoice(Result):
 
 
 def choose_family(
-    losses: pd.DataFrame, families: Sequence[str] | None = None, *, criterion: str = "bic"
+    losses: pd.DataFrame,
+    families: Sequence[str] | None = None,
+    *,
+    criterion: Literal["bic", "aic", "llf"] = "bic",
 ) -> FamilyChoice:
     """Rank families for the excess over the threshold, with no covariates.
 
@@ -123,6 +126,15 @@ def choose_family(
     -------
     FamilyChoice
         With ``table``, ``best``, ``family`` and ``plot()``.
+
+    Examples
+    --------
+    >>> import opscale as ops
+    >>> market = ops.simulate_market(0, n_losses=500)
+    >>> choice = ops.scaling.choose_family(market.external, ["gamma", "lognormal"])
+    >>> model = ops.GAMLSS("log(assets)", family=choice.family)
+    >>> sorted(choice.table.index)
+    ['gamma', 'lognormal']
     """
     check_choice("criterion", criterion, ("bic", "aic", "llf"))
     names = list(dict.fromkeys(_PAPERS_SIX if families is None else np.ravel(families).tolist()))
@@ -135,9 +147,9 @@ def choose_family(
         if len(table) < 5:
             raise InputError(f"There are too few losses to rank families: {len(table)}. Add data.")
         rows = pd.DataFrame([_row(table, name) for name in names], pd.Index(names, name="family"))
-        # Rounding lets two names of one law keep their order.
-        badness = (rows[criterion] - rows[criterion].max()) * (-1 if criterion == "llf" else 1)
-        rows = rows.iloc[np.argsort(badness.round(4).to_numpy(), kind="stable")]
+        # Rounding keeps the order of two parameterisations of one distribution.
+        deficit = (rows[criterion] - rows[criterion].max()) * (-1 if criterion == "llf" else 1)
+        rows = rows.iloc[np.argsort(deficit.round(4).to_numpy(), kind="stable")]
         choice = FamilyChoice(
             table=rows,
             best=rows.index[0],

@@ -70,7 +70,7 @@ def simulated_quantiles(
     task = partial(_log_losses, fit.family, rows[np.lexsort(rows.T.round(6))], -(-draws // _PARTS))
     y = np.concatenate(replicate(task, _PARTS, seed, workers=workers, progress="Simulation"))
     amounts, shown = losses["amount"].to_numpy(), thinned(len(losses))
-    # The worm's band says how far each observed rank may lie from its true chance.
+    # The worm's band says how far each observed rank may lie from its true probability.
     band = worm(amounts, weights).iloc[shown]
     table = pd.DataFrame({"observed": np.sort(amounts)[shown]}, special.ndtr(band["expected"]))
     for name, side in (("simulated", 0), ("lower", -1), ("upper", 1)):

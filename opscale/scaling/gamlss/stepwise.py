@@ -137,10 +137,10 @@ class _Search:
         response: Response,
         errors: CovarianceSpec,
         chosen: Terms,
-        hurdle: Callable[[int], float],
+        critical: Callable[[int], float],
     ) -> None:
         self.matrices, self.response, self.errors = sample.matrices, response, errors
-        self.chosen, self.hurdle = chosen, hurdle
+        self.chosen, self.critical = chosen, critical
         # Any set of columns is orthonormalised from the small triangular factor of them all.
         self.triangles = {
             name: triangular_factor(matrix) / np.sqrt(len(matrix))
@@ -174,9 +174,9 @@ class _Search:
         return [{"scale": a, "shape": b} for a in scale for b in shape if a.name == b.name]
 
     def _step(
-        self, action: str, equation: str, moves: list[dict[str, _Candidate]], lap: int
+        self, action: str, equation: str, moves: list[dict[str, _Candidate]], cycle: int
     ) -> bool:
-        """Try every move, and take the best if it pays."""
+        """Try every move, and take the best if it improves the criterion."""
         self.steps += bool(moves)
         adding, near = action == "add", self.current.predictors
         covariances = self._covariances(self.current) if moves and not adding else None
@@ -189,13 +189,16 @@ class _Search:
             trial = self.response.maximise(blocks, near)
             at = _positions(move, terms if adding else self.chosen)
             statistic, effect = max(0.0, 2 * sign * (trial.llf - self.current.llf)), np.nan
-            if statistic > self.hurdle(len(at)):
+            if statistic > self.critical(len(at)):
                 effect = _design_effect(self._covariances(trial) if adding else covariances, at)
                 statistic /= effect
             test = (action, equation, candidate.name, len(at), statistic, effect)
-            row, gain = self._record(lap, trial, test), sign * (statistic - self.hurdle(len(at)))
-            if gain > margin and (trial.converged or not self.current.converged):
-                best, margin = (row, terms, trial), gain
+            row, excess = (
+                self._record(cycle, trial, test),
+                sign * (statistic - self.critical(len(at))),
+            )
+            if excess > margin and (trial.converged or not self.current.converged):
+                best, margin = (row, terms, trial), excess
         if best is not None:
             row, self.chosen, self.current = best
             row["taken"] = True
@@ -214,12 +217,12 @@ class _Search:
         return CovarianceSpec("classical").of(maximum), self.errors.of(maximum)
 
     def _record(
-        self, lap: int, trial: Maximum, test: tuple[str, str, str, int, float, float]
+        self, cycle: int, trial: Maximum, test: tuple[str, str, str, int, float, float]
     ) -> dict[str, Any]:
         llf, size = trial.llf + self.response.offset, trial.likelihood.size
         criteria = [size * penalty - 2 * llf for penalty in (2, np.log(len(self.response.v)))]
         pvalue = special.chdtrc(test[3], test[4])
-        values = (self.steps, lap, *test, pvalue, llf, *criteria, trial.converged, False)
+        values = (self.steps, cycle, *test, pvalue, llf, *criteria, trial.converged, False)
         self.trials.append(dict(zip(_TRIAL, values, strict=True)))
         return self.trials[-1]
 
@@ -255,12 +258,12 @@ def _design_effect(covariances: tuple[Array, Array] | None, at: list[int]) -> fl
     if covariances is None:
         return 1.0
     classical, robust = (covariance[np.ix_(at, at)] for covariance in covariances)
-    # It is noisy with few banks, so it may only raise the bar.
+    # It is noisy with few banks, so it may only make a term harder to add.
     return max(1.0, float(np.trace(np.linalg.solve(classical, robust))) / len(at))
 
 
 def _respelled(term: str) -> str:
-    """A term as the parser writes it, which changes the spacing and the form of numbers."""
+    """A term as the parser writes it, which changes the spacing and the notation of numbers."""
     try:
         terms = [part for part in parse(term).formula if part.degree]
     except InputError:

@@ -62,6 +62,8 @@ class Bootstrap(Result):
 
         Parameters
         ----------
+        level : float, default 0.95
+            The coverage of the percentile intervals.
         alpha : float, optional
             One minus ``level``, as in statsmodels. Give one or the other.
         """
@@ -77,6 +79,10 @@ class Bootstrap(Result):
 
         Parameters
         ----------
+        column : str, optional
+            The size, as in `ScalingFit.elasticity`.
+        level : float, default 0.95
+            The coverage of the percentile interval.
         alpha : float, optional
             One minus ``level``, as in statsmodels. Give one or the other.
         """
@@ -99,10 +105,14 @@ class Bootstrap(Result):
         level: float = 0.95,
         alpha: float | None = None,
     ) -> pd.DataFrame:
-        """Each loss's scaling factor with its interval. See `ScalingFit.factors`.
+        """Each loss's scaling factor with its interval.
 
         Parameters
         ----------
+        losses, target, banks
+            As in `ScalingFit.scale`.
+        level : float, default 0.95
+            The coverage of the percentile intervals.
         alpha : float, optional
             One minus ``level``, as in statsmodels. Give one or the other.
         """
@@ -120,10 +130,14 @@ class Bootstrap(Result):
         level: float = 0.95,
         alpha: float | None = None,
     ) -> pd.DataFrame:
-        """The target's quantiles with their intervals. See `DistributionalFit.quantiles`.
+        """The target's quantiles with their intervals.
 
         Parameters
         ----------
+        target, levels, threshold, mix
+            As in `DistributionalFit.quantiles`.
+        level : float, default 0.95
+            The coverage of the percentile intervals.
         alpha : float, optional
             One minus ``level``, as in statsmodels. Give one or the other.
         """

@@ -58,7 +58,7 @@ def repeated(table: pd.DataFrame, units: Array, counts: Array) -> tuple[pd.DataF
 
 
 def reduced(design: Design, matrix: Array) -> tuple[Design, Array, Aliases]:
-    """A design without the columns that a resample cannot tell apart, and what each of those is."""
+    """A design without the columns that are collinear in a resample, and their aliases."""
     kept, aliased = independent_columns(matrix, list(range(matrix.shape[1])))
     terms = tuple(design.terms[i] for i in kept)
     lost = {design.terms[i]: dict(zip(terms, parts, strict=True)) for i, parts in aliased.items()}
@@ -132,8 +132,8 @@ class Refitter:
     def aligned(self, found: dict[tuple[str, str], float], lost: dict[str, Aliases]) -> Array:
         """A refit's coefficients in this fit's order, with NaN for the terms that it ``lost``.
 
-        A lost term is held at its estimate, and the others give way so that the refit's own
-        predictions stand. Without that, a missing reference level would shift the intercept.
+        A lost term is held at its estimate, and the others are adjusted to keep the refit's own
+        predictions. Without that, a missing reference level would shift the intercept.
         """
         names, found = self.fit.coefficients.names, dict(found)
         for (equation, term), own in zip(names, self.fit.coefficients.values, strict=True):

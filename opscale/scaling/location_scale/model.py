@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, NoReturn, Self
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import special
 
 from opscale._typing import Array
@@ -76,7 +77,7 @@ class LocationScaleFit(ScalingFit):
     def scale(
         self,
         losses: pd.DataFrame,
-        target: Any = None,
+        target: TargetLike | None = None,
         banks: pd.DataFrame | None = None,
         *,
         internal: pd.DataFrame | None = None,
@@ -232,8 +233,8 @@ class LocationScaleFit(ScalingFit):
             thresholds_of(self.require_data()),
         )
         for name in set(used):
-            law, rows = self.fits[name].untruncated, used == name
-            logq[rows] = law.logsf(amounts[rows]) - law.logsf(thresholds[rows])
+            fitted, rows = self.fits[name].untruncated, used == name
+            logq[rows] = fitted.logsf(amounts[rows]) - fitted.logsf(thresholds[rows])
         return self._by_loss(-special.ndtri_exp(np.minimum(logq, np.log1p(-0.5 / self.nobs))))
 
     def transform(
@@ -280,7 +281,7 @@ class LocationScaleFit(ScalingFit):
 
 @dataclass(frozen=True)
 class LocationScale(ScalingModel[LocationScaleFit]):
-    """The pooling of Giacometti and others, which needs internal losses and no covariates.
+    """Location-scale standardisation, which needs internal losses and no covariates.
 
     One family is fitted to the external and to the internal losses of each business line, by
     truncated likelihood. External losses are standardised by their own location and scale, and
@@ -298,6 +299,28 @@ class LocationScale(ScalingModel[LocationScaleFit]):
         the two fits to all lines, with a warning.
     cov : {"clustered", "sandwich", "classical"}, optional
         As in `PowerLaw`.
+    reference : None
+        There is no formula, so reference levels are refused.
+
+    Notes
+    -----
+    With the location ``m`` and scale ``s`` of each side, an external value ``v`` becomes
+    ``m_int + s_int * (v - m_ext) / s_ext``. For a family on logs ``v`` is the log amount. For any
+    other it is the amount, and both locations are 0. Thresholds move in the same way.
+
+    References
+    ----------
+    Giacometti, R., Rachev, S., Chernobai, A., Bertocchi, M. and Consigli, G. Practical
+    operational risk.
+
+    Examples
+    --------
+    >>> import opscale as ops
+    >>> market = ops.simulate_market(0, n_losses=500)
+    >>> fit = ops.LocationScale(by=None).fit(market.external)
+    >>> scaled = fit.scale(market.external, internal=market.internal)
+    >>> len(scaled) == len(market.external)
+    True
     """
 
     family: str = "lognormal"
@@ -319,8 +342,8 @@ class LocationScale(ScalingModel[LocationScaleFit]):
         return True
 
     def rescale(
-        self, amounts: Any, *, external: Mapping[str, float], internal: Mapping[str, float]
-    ) -> Any:
+        self, amounts: ArrayLike, *, external: Mapping[str, float], internal: Mapping[str, float]
+    ) -> float | Array:
         """Rescale amounts with given parameters, such as a paper's.
 
         Parameters
@@ -375,8 +398,8 @@ class LocationScale(ScalingModel[LocationScaleFit]):
         )
         used, llf = _fit_names(table, by, fits), 0.0
         for name in sorted(set(used)):
-            law, rows = fits[name].untruncated, used == name
-            each = law.logpdf(table["amount"][rows]) - law.logsf(thresholds_of(table)[rows])
+            fitted, rows = fits[name].untruncated, used == name
+            each = fitted.logpdf(table["amount"][rows]) - fitted.logsf(thresholds_of(table)[rows])
             llf += float(weights_of(table)[rows] @ each)
             warn_of_fit(fits[name], f"External losses, {name}")
         return replace(fit, llf=llf, converged=all(fits[name].converged for name in set(used)))

@@ -20,7 +20,7 @@ from opscale.severity.results import SeverityFit
 from opscale.severity.sample import Sample
 
 ALL = "all"
-_VAGUE = 5.0  # a factor whose interval spans more than this either way says little
+_IMPRECISE = 5.0  # a factor whose interval spans more than this either way says little
 
 
 def lines_of(table: pd.DataFrame, by: str | None, what: str) -> Array:
@@ -115,14 +115,14 @@ class Pair:
 
 
 def warn_of_fit(fit: SeverityFit, where: str) -> None:
-    """Pass on a fit's doubts about its parameters, saying which fit it is."""
-    for doubt in fit.warnings:
-        if isinstance(doubt, IdentificationWarning):
-            warn(IdentificationWarning(f"{where}: {doubt}"))
+    """Pass on a fit's warnings about its parameters, saying which fit it is."""
+    for warning in fit.warnings:
+        if isinstance(warning, IdentificationWarning):
+            warn(IdentificationWarning(f"{where}: {warning}"))
 
 
 def warn_of_pairs(pairs: dict[str, Pair], least: int) -> None:
-    """Warn of lines without fits of their own, and of factors that the data cannot fix."""
+    """Warn of lines without fits of their own, and of factors that the data determines poorly."""
     if borrowed := [line for line, pair in pairs.items() if pair.name != line]:
         warn(
             DataWarning(
@@ -130,19 +130,19 @@ def warn_of_pairs(pairs: dict[str, Pair], least: int) -> None:
                 f"than {least} losses, or the fit is on a boundary. Merge small lines or add data."
             )
         )
-    vague = {}
+    imprecise = {}
     for name, pair in {pair.name: pair for pair in pairs.values()}.items():
         warn_of_fit(pair.external, f"External losses, {name}")
         warn_of_fit(pair.internal, f"Internal losses, {name}")
         factor, lower, upper = pair.factor()
-        if upper > _VAGUE * factor:
-            vague[name] = f"{name}: {factor:.3g} ({lower:.3g} to {upper:.3g})"
-    if vague:
+        if upper > _IMPRECISE * factor:
+            imprecise[name] = f"{name}: {factor:.3g} ({lower:.3g} to {upper:.3g})"
+    if imprecise:
         warn(
             IdentificationWarning(
                 "Locations and scales lie largely below the thresholds, so the factor for a median "
-                f"loss is poorly known. {'; '.join(vague.values())}. Compare other families, or "
-                "scale by size with TruncatedRegression."
+                f"loss is poorly known. {'; '.join(imprecise.values())}. Compare other families, "
+                "or scale by size with TruncatedRegression."
             )
         )
 

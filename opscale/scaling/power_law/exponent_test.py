@@ -19,8 +19,8 @@ from opscale.estimation.covariance import CovarianceSpec
 from opscale.estimation.resampling import replicate, resampled_pvalue
 from opscale.estimation.results import Coefficients, Estimate, Result
 from opscale.estimation.summary import Summary, p_value, summarise
+from opscale.scaling.descriptive import grouped
 from opscale.scaling.power_law import least_squares
-from opscale.scaling.tables import grouped
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -70,7 +70,7 @@ class NaTest(Result):
             "Size": self._size,
             "Groups": len(self.groups),
             "Losses": int(self.groups["count"].sum()),
-            "Difference expected by chance": self.expected_difference,
+            "Difference expected under the null": self.expected_difference,
             "Equal exponents, permutation p-value": (
                 f"{p_value(self.pvalue)} (simulation error {self.pvalue_error:.3f})"
             ),
@@ -89,7 +89,7 @@ class NaTest(Result):
         )
 
     def plot(self, *, ax: PlotAxes = None) -> Figure:
-        """Each group's mean and standard deviation against its size, with the fitted laws.
+        """Each group's mean and standard deviation against its size, with the fitted lines.
 
         Parameters
         ----------
@@ -133,7 +133,7 @@ def na_test(
 ) -> NaTest:
     """Regress the log mean and log standard deviation of groups' losses on their log size.
 
-    Under a power law every group's losses are one law times a factor, so both slopes are equal.
+    Under a power law the groups' distributions differ only in scale, so both slopes are equal.
 
     Parameters
     ----------
@@ -154,6 +154,19 @@ def na_test(
     Returns
     -------
     NaTest
+
+    References
+    ----------
+    Na, H. S., van den Berg, J., Miranda, L. C. and Leipoldt, M. (2006). An econometric model to
+    scale operational losses. Journal of Operational Risk 1(2).
+
+    Examples
+    --------
+    >>> import opscale as ops
+    >>> market = ops.simulate_market(0, n_losses=500)
+    >>> test = ops.scaling.na_test(market.external, replicates=99)
+    >>> test.groups.columns.tolist()
+    ['count', 'size', 'mean', 'std']
     """
     with collect() as caught:
         table = check_losses(losses)
@@ -165,8 +178,8 @@ def na_test(
         if thresholds_of(table).any():
             warn(
                 ModelWarning(
-                    "The losses start at a threshold, which flattens both exponents and can part "
-                    "them even under a true power law. Check the size effect with "
+                    "The losses start at a threshold, which flattens both exponents and can make "
+                    "them differ even under a true power law. Check the size effect with "
                     "TruncatedRegression."
                 )
             )

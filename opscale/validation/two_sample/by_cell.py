@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -32,13 +32,13 @@ from opscale.validation.two_sample.results import (
     Comparison,
     times,
 )
-from opscale.validation.two_sample.statistics import TITLES
+from opscale.validation.two_sample.statistics import TITLES, Statistic
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _CORRECTIONS = {"holm": "Holm", "fdr_bh": "Benjamini and Hochberg"}
-_OWN_LAW = 300  # losses from which a cell's detectable error rests on its own tail alone
+_OWN_MODEL = 300  # losses from which a cell's detectable error rests on its own tail alone
 _MOST_CELLS = 200
 _COLUMNS = ["n_scaled", "n_internal", "floor", "statistic", "pvalue", "pvalue_se"]
 
@@ -125,10 +125,10 @@ def compare_cells(
     internal: pd.DataFrame,
     by: str | Sequence[str] | None = None,
     *,
-    correction: str = "holm",
+    correction: Literal["holm", "fdr_bh"] = "holm",
     fit: ScalingFit | None = None,
     unscaled: pd.DataFrame | None = None,
-    statistic: str = "KS",
+    statistic: Statistic = "KS",
     floor: float | None = None,
     match: bool | str | Sequence[str] = "auto",
     alpha: float = 0.05,
@@ -147,8 +147,8 @@ def compare_cells(
         The columns that define a cell. By default ``business_line`` and ``event_type``, where
         both tables have them.
     correction : {"holm", "fdr_bh"}
-        Holm's bounds the chance of any false rejection by ``alpha``; Benjamini and Hochberg's
-        bounds the expected share of false rejections.
+        Holm's bounds the probability of any false rejection by ``alpha``; Benjamini and
+        Hochberg's bounds the expected share of false rejections.
     replicates : int, optional
         By default, enough for a corrected p-value to reach a tenth of ``alpha``.
     fit, unscaled, statistic, floor, match, alpha, tolerance, seed, workers
@@ -157,6 +157,16 @@ def compare_cells(
     Returns
     -------
     CellComparison
+
+    Examples
+    --------
+    >>> import opscale as ops
+    >>> market = ops.simulate_market(0, n_losses=500)
+    >>> fit = ops.TruncatedRegression("log(assets)", reporting=False).fit(market.external)
+    >>> scaled = fit.scale(market.external, market.target)
+    >>> cells = ops.validation.compare_cells(scaled, market.internal, "event_type", replicates=199)
+    >>> cells.table.index.name
+    'event_type'
     """
     from statsmodels.stats.multitest import multipletests
 
@@ -172,7 +182,7 @@ def compare_cells(
         if not columns:
             raise InputError('Name the columns that define a cell, as in by="business_line".')
         data = Data.of(scaled, internal, fit, unscaled, match, columns)
-        parts, law = _split(data, columns), data.law
+        parts, smooth = _split(data, columns), data.smooth
         testable = [cell for cell, part in parts.items() if _overlaps(part, floor)]
         if not testable:
             raise InputError(
@@ -184,7 +194,7 @@ def compare_cells(
         settings, checks = Settings(statistic, floor, level, tolerance, count), {}
         for cell, stream in zip(testable, seed_sequence(seed).spawn(len(testable)), strict=True):
             part = parts[cell]
-            own = part.law if len(part.scaled) + len(part.internal) >= _OWN_LAW else law
+            own = part.smooth if len(part.scaled) + len(part.internal) >= _OWN_MODEL else smooth
             checks[cell] = run_test(part, own, settings, stream, workers)
         unmatched, compared = np.sum([(c.n_unmatched, c.n_internal) for c in checks.values()], 0)
         warn_of_unmatched(int(unmatched), int(compared))

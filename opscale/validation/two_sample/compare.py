@@ -25,9 +25,9 @@ from opscale.validation.two_sample.delta_method import (
 from opscale.validation.two_sample.leakage import tuned_method, warn_of_leakage
 from opscale.validation.two_sample.matching import NoOverlapError, pair_up
 from opscale.validation.two_sample.null_distribution import simulate
-from opscale.validation.two_sample.power import Experiment, SmoothLaw
+from opscale.validation.two_sample.power import Experiment, SmoothModel
 from opscale.validation.two_sample.results import Comparison
-from opscale.validation.two_sample.statistics import TITLES, distances
+from opscale.validation.two_sample.statistics import TITLES, Statistic, distances
 
 _TOLERATED_UNMATCHED = 0.1
 
@@ -38,7 +38,7 @@ def compare(
     *,
     fit: ScalingFit | None = None,
     unscaled: pd.DataFrame | None = None,
-    statistic: str = "KS",
+    statistic: Statistic = "KS",
     floor: float | None = None,
     match: bool | str | Sequence[str] = "auto",
     alpha: float = 0.05,
@@ -63,7 +63,7 @@ def compare(
         The table that was given to ``fit.scale``, if it has rows that were not fitted.
     statistic : {"KS", "AD2", "AU2", "W2", "AD2up"}
         The one that decides the verdict: Kolmogorov-Smirnov, Anderson-Darling, its upper half,
-        Cramér-von Mises, or the form that stresses the far tail. All are reported.
+        Cramér-von Mises, or the variant that stresses the far tail. All are reported.
     floor : float, optional
         By default, the threshold that leaves the test most data.
     match : "auto", bool, str or sequence of str
@@ -94,11 +94,21 @@ def compare(
     -----
     InferenceWarning
         If the target's own losses were in the fit, or the method was tuned on internal losses.
+
+    Examples
+    --------
+    >>> import opscale as ops
+    >>> market = ops.simulate_market(0, n_losses=500)
+    >>> fit = ops.TruncatedRegression("log(assets)", reporting=False).fit(market.external)
+    >>> scaled = fit.scale(market.external, market.target)
+    >>> result = ops.compare(scaled, market.internal, fit=fit, replicates=199)
+    >>> result.matched
+    ('business_line', 'event_type')
     """
     settings = Settings(statistic, floor, alpha, tolerance, replicates)
     with collect() as caught:
         data = Data.of(scaled, internal, fit, unscaled, match)
-        result = run_test(data, data.law, settings, seed, workers)
+        result = run_test(data, data.smooth, settings, seed, workers)
         warn_of_unmatched(result.n_unmatched, result.n_internal)
     return replace(result, warnings=tuple(caught))
 
@@ -172,9 +182,9 @@ class Data:
         return cls(scaled, *sides, cells, matched, source, leaked)
 
     @property
-    def law(self) -> SmoothLaw:
-        """A smooth law for these losses, not yet fitted."""
-        return SmoothLaw(self.scaled, self.internal, self.cells)
+    def smooth(self) -> SmoothModel:
+        """A parametric model for these losses, not yet fitted."""
+        return SmoothModel(self.scaled, self.internal, self.cells)
 
     def before_scaling(self) -> Losses | None:
         """The scaled losses as they were, if the table says."""
@@ -201,13 +211,13 @@ def checked_tables(scaled: pd.DataFrame, internal: pd.DataFrame) -> list[pd.Data
 
 
 def run_test(
-    data: Data, law: SmoothLaw, settings: Settings, seed: Seed, workers: int | None
+    data: Data, smooth: SmoothModel, settings: Settings, seed: Seed, workers: int | None
 ) -> Comparison:
     """Compare two checked samples."""
     given = settings.floor
     floor = choose_floor(data.scaled, data.internal) if given is None else float(given)
     pair = pair_up(data.scaled, data.internal, floor)
-    extra = coefficient_noise(data.source, data.table, pair, law) if data.source else []
+    extra = coefficient_noise(data.source, data.table, pair, smooth) if data.source else []
     null = simulate(pair, extra, settings.replicates, seed, workers)
     # The p-value compares like with like, on the grid; the statistic is reported exactly.
     on_grid = distances(pair.gap[pair.grid], pair.levels, pair.size)
@@ -235,7 +245,7 @@ def run_test(
         tolerance=settings.tolerance,
         _tests=tests,
         _experiment=Experiment(
-            data.scaled, data.internal, given, pair, null, law, position, settings.alpha
+            data.scaled, data.internal, given, pair, null, smooth, position, settings.alpha
         ),
         _unscaled=data.before_scaling(),
         _with_coefficients=bool(extra),

@@ -15,7 +15,7 @@ from opscale.errors import InferenceWarning, InputError, collect, warn
 from opscale.scaling.base import ScalingFit
 from opscale.validation.two_sample.matching import Pair
 from opscale.validation.two_sample.null_distribution import Noise, studentised
-from opscale.validation.two_sample.power import SmoothLaw
+from opscale.validation.two_sample.power import SmoothModel
 
 _MOST_ROWS = 20_000
 _STEP = 1e-3  # of a standard error
@@ -94,7 +94,7 @@ def has_covariance(fit: ScalingFit) -> bool:
 
 
 def coefficient_noise(
-    source: Source, scaled: pd.DataFrame, pair: Pair, law: SmoothLaw
+    source: Source, scaled: pd.DataFrame, pair: Pair, smooth: SmoothModel
 ) -> list[Noise]:
     """Draws of the change in the scaled distribution function, by the delta method.
 
@@ -112,7 +112,7 @@ def coefficient_noise(
     )
 
     effects = np.zeros((len(shifts), len(pair.grid)))
-    if (mixture := law.of(pair)) is not None:
+    if (mixture := smooth.of(pair)) is not None:
         # The rows' shifts are summarised by a line in the log amount.
         y = np.log(side.losses.amounts[at])
         centre = shares @ y
@@ -136,7 +136,7 @@ def coefficient_noise(
 def _derivatives(
     fit: ScalingFit, source: pd.DataFrame, scaled: pd.DataFrame
 ) -> tuple[Array, list[Array]]:
-    """How each log amount, and log weight, answers each independent error of the coefficients."""
+    """How each log amount, and log weight, moves with each standardised coefficient error."""
     target = source.assign(**{c: scaled[c].to_numpy() for c in fit.covariates if c in scaled})
     amounts = source["amount"].to_numpy()
     with collect(quiet=True):

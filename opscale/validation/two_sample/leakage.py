@@ -24,9 +24,9 @@ def tuned_method(scaled: pd.DataFrame, fit: ScalingFit | None) -> str:
 
 def warn_of_leakage(scaled: pd.DataFrame, internal: pd.DataFrame, fit: ScalingFit | None) -> bool:
     """Warn if the test is not independent of the scaling, and say whether it is not."""
-    doubts = []
+    messages = []
     if method := tuned_method(scaled, fit):
-        doubts.append(
+        messages.append(
             f"{method} was tuned on internal losses and forces the scaled ones to agree with "
             "them, so passing this test is no evidence for it. Test it on internal losses that "
             "it has not seen, such as later years'."
@@ -37,14 +37,14 @@ def warn_of_leakage(scaled: pd.DataFrame, internal: pd.DataFrame, fit: ScalingFi
     ours = _banks(internal)
     shared = {place: own for place, table in places.items() if (own := _own(table, internal, ours))}
     if shared:
-        doubts.append(
+        messages.append(
             f"The target's own losses ({next(iter(shared.values()))}) are "
-            f"{' and '.join(reversed(shared))}, which flatters the test. Remove them from the "
-            "external losses, then fit and scale again."
+            f"{' and '.join(reversed(shared))}, which biases the test toward agreement. "
+            "Remove them from the external losses, then fit and scale again."
         )
-    for doubt in doubts:
-        warn(InferenceWarning(doubt))
-    return bool(doubts)
+    for message in messages:
+        warn(InferenceWarning(message))
+    return bool(messages)
 
 
 def _own(external: pd.DataFrame, internal: pd.DataFrame, ours: dict[str, str]) -> str:
@@ -53,7 +53,7 @@ def _own(external: pd.DataFrame, internal: pd.DataFrame, ours: dict[str, str]) -
         return f"bank {listing(banks)}"
     if external.empty:
         return ""
-    # A vendor may name the bank otherwise. Round amounts repeat by chance, and are ignored.
+    # A vendor may name the bank otherwise. Round amounts repeat by coincidence, and are ignored.
     theirs = external.get("original_amount", external["amount"]).to_numpy(float, na_value=np.nan)
     amounts = internal["amount"].to_numpy()
     distinct, rows, counts = np.unique(theirs, return_index=True, return_counts=True)

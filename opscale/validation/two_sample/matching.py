@@ -70,8 +70,8 @@ class Pair:
         the distribution function of both samples together.
     grid, logs : ndarray
         The positions among those amounts at which resamples are compared, and their logs.
-    laws : ndarray
-        Each cell's pooled distribution function on the grid: the law under the null.
+    cdfs : ndarray
+        Each cell's pooled distribution function on the grid, which holds under the null.
     """
 
     floor: float
@@ -83,7 +83,7 @@ class Pair:
     pooled: Array
     grid: Array
     logs: Array
-    laws: Array
+    cdfs: Array
 
     @property
     def size(self) -> float:
@@ -143,7 +143,7 @@ def pair_up(scaled: Losses, internal: Losses, floor: float) -> Pair:
         pooled=np.bincount(ranks, pooled * mix[every_cell]).cumsum(),
         grid=grid,
         logs=logs[grid],
-        laws=masses.reshape(len(common), points).cumsum(axis=1),
+        cdfs=masses.reshape(len(common), points).cumsum(axis=1),
     )
 
 

@@ -1,4 +1,4 @@
-"""How far apart two samples fall by chance when the scaling is right.
+"""The null distribution of the two-sample statistics, by resampling.
 
 Every draw is of the gap between the two distribution functions, on the pair's grid.
 """
@@ -22,7 +22,7 @@ Noise = Callable[[np.random.Generator, int], Array]
 _BLOCK = 200
 _DRAWN = 1000  # rows up to which losses are permuted or drawn one by one
 _SMALL = 100  # rows up to which even weighted ones are, since multipliers need many
-_UNSTEADY = 50  # effective rows below which multipliers are too light-tailed
+_FEW_EFFECTIVE = 50  # effective rows below which multipliers are too light-tailed
 _FEWEST_DF = 3  # below this Student's t has no variance
 _KEPT_POINTS, _KEPT_BLOCKS = 128, 5
 
@@ -59,13 +59,14 @@ def simulate(
     else:
         sampling = [_sampling(pair, side, sign) for side, sign in zip(sides, (1, -1), strict=True)]
     if any(
-        s.size < _UNSTEADY and s.size < 4 * pair.size and _follows_amounts(pair, s) for s in sides
+        s.size < _FEW_EFFECTIVE and s.size < 4 * pair.size and _follows_amounts(pair, s)
+        for s in sides
     ):
         warn(
             InferenceWarning(
-                f"A sample whose weights depend on its amounts is worth under {_UNSTEADY} losses. "
-                "The test can then reject two to three times as often as its level says: do not "
-                "act on a p-value near that level."
+                f"A sample whose weights depend on its amounts has an effective sample size under "
+                f"{_FEW_EFFECTIVE}. The test can then reject two to three times as often as its "
+                "level says: do not act on a p-value near that level."
             )
         )
     systematic = [*_between_banks(pair, pair.scaled), *extra]
@@ -114,7 +115,7 @@ def _running(bins: Array, steps: Array, points: int) -> Array:
 
 
 def _permutation(pair: Pair) -> Noise:
-    """Deal each cell's losses to the two sides afresh. Without weights this test is exact."""
+    """Permute each cell's losses between the two sides. Without weights this test is exact."""
     cells = np.r_[pair.scaled.cells, pair.internal.cells]
     bins = np.r_[pair.scaled.bins, pair.internal.bins]
     steps = np.r_[pair.scaled.shares, -pair.internal.shares]
@@ -138,15 +139,15 @@ def _sampling(pair: Pair, side: Side, sign: int) -> Noise:
         cells, bins = np.divmod(slots, len(pair.grid))
         return _Multiplier.of(pair, side, np.arange(len(slots)), cells, bins, steps)
     order = np.lexsort((side.shares, side.cells))
-    # A draw from a small cell's own losses varies less than one from its true law.
+    # A draw from a small cell's own losses varies less than one from its true distribution.
     steps = side.shares / np.sqrt(np.maximum(1 - _concentration(pair), 1e-3))[side.cells]
-    centre = np.bincount(side.cells, steps) @ pair.laws
-    stacked = (np.minimum(pair.laws, 1) + np.arange(len(pair.laws))[:, None]).ravel()
+    centre = np.bincount(side.cells, steps) @ pair.cdfs
+    stacked = (np.minimum(pair.cdfs, 1) + np.arange(len(pair.cdfs))[:, None]).ravel()
     return partial(_drawn, stacked, side.cells[order], sign * steps[order], sign * centre)
 
 
 def _follows_amounts(pair: Pair, side: Side) -> bool:
-    """Whether the weights rise or fall with the amounts, by more than chance."""
+    """Whether the weights rise or fall with the amounts, significantly."""
     if not side.weighted or not np.ptp(side.bins):
         return False
     correlation = np.corrcoef(np.log(side.losses.weights), pair.levels[side.bins])[0, 1]
@@ -156,7 +157,7 @@ def _follows_amounts(pair: Pair, side: Side) -> bool:
 def _drawn(
     stacked: Array, cells: Array, steps: Array, centre: Array, rng: np.random.Generator, count: int
 ) -> Array:
-    """Give each row a new amount from its cell's pooled law."""
+    """Give each row a new amount from its cell's pooled distribution."""
     points = len(centre)
     slots = np.searchsorted(stacked, cells[:, None] + rng.random((len(cells), count))).T
     return _running(np.clip(slots - cells * points, 0, points - 1), steps, points) - centre
@@ -169,14 +170,14 @@ def _concentration(pair: Pair) -> Array:
 
 
 def _unshrunk(pair: Pair, side: Side) -> Array:
-    """The rows' shares, raised because each row pulls its cell's pooled law toward itself."""
+    """The rows' shares, corrected for each row's leverage on its cell's pooled distribution."""
     kept = 1 - 2 * side.pooled + _concentration(pair)[side.cells]
     return side.shares / np.sqrt(np.maximum(kept, 1e-3))
 
 
 @dataclass(frozen=True)
 class _Multiplier:
-    """The wild bootstrap: each unit's departure from its cells' laws, times a normal draw."""
+    """The wild bootstrap: each unit's residual distribution function, times a normal draw."""
 
     by_bin: sparse.csr_array
     by_cell: sparse.csr_array
@@ -187,12 +188,12 @@ class _Multiplier:
         cls, pair: Pair, side: Side, units: Array, cells: Array, bins: Array, steps: Array
     ) -> _Multiplier:
         count = units.max() + 1
-        # The side's own departure from the pooled law is signal, and must not pass for noise.
+        # The side's own departure from the pooled distribution is signal, not noise.
         departure = np.bincount(side.bins, side.shares, len(pair.grid)).cumsum() - pair.levels
         return cls(
             sparse.csr_array((steps, (bins, units)), shape=(len(pair.grid), count)),
-            sparse.csr_array((steps, (cells, units)), shape=(len(pair.laws), count)),
-            pair.laws + departure,
+            sparse.csr_array((steps, (cells, units)), shape=(len(pair.cdfs), count)),
+            pair.cdfs + departure,
         )
 
     def __call__(self, rng: np.random.Generator, count: int) -> Array:
@@ -212,7 +213,7 @@ def _between_banks(pair: Pair, side: Side) -> list[Noise]:
     curve = np.bincount(side.bins, side.shares, len(pair.grid)).cumsum()
     alone = together = 0.0
     for point in np.unique(np.searchsorted(pair.levels, np.arange(1, 10) / 10 - 1e-9)):
-        centres = pair.laws[:, point] + curve[point] - pair.levels[point]
+        centres = pair.cdfs[:, point] + curve[point] - pair.levels[point]
         residuals = (side.bins <= point) - centres[side.cells]
         alone += ((single * residuals) ** 2).sum()
         together += (np.bincount(banks, steps * residuals) ** 2).sum()

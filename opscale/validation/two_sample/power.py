@@ -1,4 +1,4 @@
-"""A smooth stand-in for the losses' law, which says what a shift of them would look like.
+"""The power of the two-sample test, from a parametric model of the losses.
 
 Above a floor, a scaling error shows only through the curvature of the tail: a Pareto tail looks
 the same at every scale. A sample's steps are too noisy to measure that, so it is fitted.
@@ -46,7 +46,7 @@ class Mixture:
 
 
 @dataclass(frozen=True, eq=False)
-class SmoothLaw:
+class SmoothModel:
     """The better of a lognormal and a log-logistic regression on the cells, fitted on first use."""
 
     scaled: Losses
@@ -54,7 +54,7 @@ class SmoothLaw:
     cells: pd.DataFrame
 
     def of(self, pair: Pair) -> Mixture | None:
-        """The law in a pair's mix, or None if the losses are too few or too alike to give one."""
+        """The distribution in a pair's mix, or None if the losses are too few or too alike."""
         if self._fitted is None:
             return None
         family, locations, spread = self._fitted
@@ -75,7 +75,7 @@ class SmoothLaw:
         if len(np.unique(amounts)) < _FEWEST_ROWS:
             return None
         by_cell = self._dummies(np.bincount(cells, minlength=len(self.cells)))
-        # The internal side has its own level, so that a wrong scaling cannot widen the law.
+        # The internal side has its own level, so that a wrong scaling cannot inflate the spread.
         is_internal = np.arange(len(amounts)) >= len(parts[0])
         design = np.column_stack([by_cell[cells], is_internal])
         wanted = by_cell.shape[1] + (min(map(len, parts)) >= _LEVEL_ROWS)
@@ -110,7 +110,7 @@ LARGEST_FACTOR = 1000.0
 
 @dataclass(frozen=True, eq=False)
 class Experiment:
-    """A test as it was run, which can be imagined again with wrongly scaled losses.
+    """A test as it was run, with its power against wrongly scaled losses.
 
     ``floor`` is the user's, or None if the test chose it. ``statistic`` is a position in
     `distances`.
@@ -121,12 +121,12 @@ class Experiment:
     floor: float | None
     pair: Pair
     null: Null
-    law: SmoothLaw
+    smooth: SmoothModel
     statistic: int
     alpha: float
 
     def detectable(self, direction: int) -> float:
-        """The smallest factor, upward or downward, that is caught with chance `POWER`."""
+        """The smallest factor, upward or downward, that is caught with probability `POWER`."""
         # A large error can leave no overlap, so the power need not rise all the way.
         low = 0.0
         for high in np.log(LARGEST_FACTOR) / 1.5 ** np.arange(9, -1, -1):
@@ -140,31 +140,33 @@ class Experiment:
         return np.inf
 
     def power(self, shift: float) -> float:
-        """The chance of rejecting if the scaled amounts and thresholds were off by ``e**shift``."""
-        law, pair, null = self.law.of(self.pair), self.pair, self.null
+        """The power if the scaled amounts and thresholds were off by ``e**shift``."""
+        mixture, pair, null = self.smooth.of(self.pair), self.pair, self.null
         factor = float(np.exp(shift))
         floor = (
             choose_floor(self.scaled, self.internal, factor) if self.floor is None else self.floor
         )
         n_scaled, n_internal = self._sizes(floor, factor)
-        if law is None or min(n_scaled, n_internal) < 1 or len(null.levels) < 3:
+        if mixture is None or min(n_scaled, n_internal) < 1 or len(null.levels) < 3:
             return 0.0
         size = joint_size(n_scaled, n_internal)
         noise = null.sampling * np.sqrt(joint_size(*self._sizes(pair.floor, 1.0)) / size)
         noise = noise + null.systematic
-        by_chance = distances(noise, null.levels)[:, self.statistic]
+        under_null = distances(noise, null.levels)[:, self.statistic]
 
         bottom, width = float(logs(np.array(floor))), np.ptp(pair.logs)
         start = max(bottom, pair.logs[0] - width / 2 - abs(shift))
         y = np.linspace(start, max(start + width, pair.logs[-1] + abs(shift)) + width / 2, 200)
-        wrong, right = law.cdf(y - shift, bottom - shift), law.cdf(y, bottom)
+        wrong, right = mixture.cdf(y - shift, bottom - shift), mixture.cdf(y, bottom)
         # The noise follows the smaller sample, and the statistic's weights the larger.
-        clock = size * (wrong / n_scaled + right / n_internal)
+        noise_levels = size * (wrong / n_scaled + right / n_internal)
         pooled = (n_scaled * wrong + n_internal * right) / (n_scaled + n_internal)
-        drift, levels = (np.interp(null.levels, clock, curve) for curve in (wrong - right, pooled))
+        drift, levels = (
+            np.interp(null.levels, noise_levels, curve) for curve in (wrong - right, pooled)
+        )
         drift[-1], levels[-1] = 0.0, 1.0
         found = distances(noise + drift, levels)[:, self.statistic]
-        critical = np.quantile(by_chance, 1 - self.alpha, method="higher")
+        critical = np.quantile(under_null, 1 - self.alpha, method="higher")
         return float(np.mean(found > critical))
 
     def _sizes(self, floor: float, factor: float) -> tuple[float, float]:

@@ -24,10 +24,10 @@ def checked_levels(levels: Sequence[float]) -> Array:
 
 def quantile_ratios(pair: Pair, null: Null, levels: Sequence[float], level: float) -> pd.DataFrame:
     """Combine each side's order-statistic interval in logs, after Zou and Donner (2008)."""
-    chances, tail = checked_levels(levels), (1 - check_number("level", level, 0, 1)) / 2
-    systematic = np.interp(chances, np.r_[0, null.levels], np.r_[0, null.systematic.var(axis=0)])
-    scaled, scaled_down, scaled_up = _reach(pair.scaled, pair.floor, chances, tail, systematic)
-    internal, internal_down, internal_up = _reach(pair.internal, pair.floor, chances, tail, 0.0)
+    p, tail = checked_levels(levels), (1 - check_number("level", level, 0, 1)) / 2
+    systematic = np.interp(p, np.r_[0, null.levels], np.r_[0, null.systematic.var(axis=0)])
+    scaled, scaled_down, scaled_up = _log_interval(pair.scaled, pair.floor, p, tail, systematic)
+    internal, internal_down, internal_up = _log_interval(pair.internal, pair.floor, p, tail, 0.0)
     ratio = scaled / internal
     return pd.DataFrame(
         {
@@ -37,25 +37,25 @@ def quantile_ratios(pair: Pair, null: Null, levels: Sequence[float], level: floa
             "lower": ratio * np.exp(-np.hypot(scaled_down, internal_up)),
             "upper": ratio * np.exp(np.hypot(scaled_up, internal_down)),
         },
-        index=pd.Index(chances, name="level"),
+        index=pd.Index(p, name="level"),
     )
 
 
-def _reach(
-    side: Side, floor: float, chances: Array, tail: float, systematic: Array | float
+def _log_interval(
+    side: Side, floor: float, p: Array, tail: float, systematic: Array | float
 ) -> tuple[Array, Array, Array]:
     """A side's quantiles, and how far their intervals reach down and up in logs."""
-    quantiles, squares = side.quantiles(chances), side.shares**2
-    binomial = chances * (1 - chances)
+    quantiles, squares = side.quantiles(p), side.shares**2
+    binomial = p * (1 - p)
     variance = binomial * squares.sum()
     if side.weighted:
         # Weights that fall with the amount make the tail better known than their mean suggests.
         below = np.array([squares[side.losses.amounts < q].sum() for q in quantiles])
-        local = below * (1 - chances) ** 2 + (squares.sum() - below) * chances**2
+        local = below * (1 - p) ** 2 + (squares.sum() - below) * p**2
         seen = np.array([(side.losses.amounts > q).sum() for q in quantiles])
         variance = np.where(np.minimum(seen, len(squares) - seen) >= 10, local, variance)
     count = np.maximum(np.round(binomial / (variance + systematic)), 1)
-    first, last = stats.binom.ppf(tail, count, chances), stats.binom.isf(tail, count, chances) + 1
+    first, last = stats.binom.ppf(tail, count, p), stats.binom.isf(tail, count, p) + 1
     lower = np.where(first >= 1, side.quantiles(first / count), floor)
     upper = np.where(last <= count, side.quantiles(last / count), np.inf)
     with np.errstate(divide="ignore"):

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -50,7 +50,7 @@ class Comparison(Result):
     n_scaled, n_internal : int
         The numbers of losses that were compared.
     effective_scaled, effective_internal : float
-        What those are worth after weighting and matching.
+        Their effective sample sizes after weighting and matching.
     matched : tuple of str
         The columns on which the scaled losses were given the internal mix.
     n_unmatched : int
@@ -171,7 +171,9 @@ class Comparison(Result):
         level = confidence_level(level, alpha)
         return quantile_ratios(self._experiment.pair, self._experiment.null, levels, level)
 
-    def plot(self, kind: str = "all", *, ax: PlotAxes = None) -> Figure:
+    def plot(
+        self, kind: Literal["all", "cdf", "tail", "qq"] = "all", *, ax: PlotAxes = None
+    ) -> Figure:
         """Draw the comparison.
 
         Parameters
@@ -206,9 +208,9 @@ class Comparison(Result):
             f"{len(run.null.statistics):,} resamples)",
             "Floor": f"{money(self.floor)} ({'chosen' if run.floor is None else 'given'})",
             "Scaled losses compared": f"{self.n_scaled:,} of {len(run.scaled):,} "
-            f"(worth {self.effective_scaled:,.0f})",
+            f"(effective sample size {self.effective_scaled:,.0f})",
             "Internal losses compared": f"{self.n_internal:,} of {len(run.internal):,} "
-            f"(worth {self.effective_internal:,.0f})",
+            f"(effective sample size {self.effective_internal:,.0f})",
             "Mix matched on": ", ".join(self.matched) or "nothing",
         }
         if self.n_unmatched:

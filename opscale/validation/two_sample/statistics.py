@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from typing import Literal
+
 import numpy as np
 
 from opscale._typing import Array
 
+Statistic = Literal["KS", "AD2", "AU2", "W2", "AD2up"]
 TITLES = {
     "KS": "Kolmogorov-Smirnov",
     "AD2": "Anderson-Darling",
