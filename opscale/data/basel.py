@@ -47,7 +47,7 @@ _OTHER = {
     "event_type": (
         "IF",
         "EF",
-        "EPWS",
+        "EPWS; Employee Practices and Workplace Safety",
         "CPBP",
         "DPA; DTPA; Damage to Physical Asset; Disasters and Public Safety",
         "BDSF; Technology and Infrastructure Failures; Technology and Infrastructure",
@@ -104,6 +104,11 @@ def basel_name(cell: object, column: str) -> str | None:
         first, second = (basel_name(part, column) for part in pair.groups())
         return first if first == second else None
     return None
+
+
+def is_level_2(cell: object, column: str) -> bool:
+    """Whether a cell is a consortium's code, such as BL0301."""
+    return isinstance(cell, str) and bool(_LEVEL_2[column].fullmatch(cell.casefold()))
 
 
 def _standard(cell: str, column: str) -> str:

@@ -12,35 +12,36 @@ import pandas as pd
 
 from opscale._typing import Array
 from opscale.data.basel import CATEGORIES, basel_name
-from opscale.data.checks import drop_rows, numbers, refuse_rows, rows_of, source_of
+from opscale.data.checks import amount_name, drop_rows, numbers, refuse_rows, rows_of, source_of
 from opscale.data.losses import refuse_mixed_currencies
 from opscale.data.parsing.column_names import is_amount_like, matching, words_of
 from opscale.data.parsing.dtypes import Typed
 from opscale.data.parsing.numbers import times
 from opscale.data.parsing.raw import tidy
 from opscale.data.parsing.units import settle_sign, split_header
+from opscale.data.postings import (
+    credit_notes,
+    flagged_recoveries,
+    is_flag,
+    label_key,
+    not_losses,
+    posting_type,
+    signed,
+    warn_of_not_losses,
+)
 from opscale.errors import DataWarning, InputError, did_you_mean, listing, warn
 
 Label: TypeAlias = str | int | bool
 Labels: TypeAlias = Mapping[str, Label | Sequence[Label]]  # the values of some columns
 _ID = "(id|identifier|ref|reference|no|nr|num|number|key)"
-_EVENT_ID = re.compile(rf"(or|risk|loss|internal)?(event|incident|loss|case){_ID}+|event|incident")
-_VAGUE_ID = re.compile(rf"{_ID}+")
-_POSTING_TYPE = re.compile(
-    r"(posting|entry|transaction|booking|movement|impact|effect|amount|record|line|journal)?"
-    r"(type|kind|category|class)|posting|entry|transaction|movement|impact|effect"
+_EVENT_ID = re.compile(
+    rf"(or|op|oprisk|risk|loss|internal|root|parent|master|unique)*"
+    rf"(event|evt|incident|loss|case|oprisk){_ID}+|event|incident"
 )
-_RECOVERY = re.compile(r"recover|reimburs|indemnit|^insurance( (payment|payout|claim|proceeds))?$")
-_REVERSAL = re.compile(r"revers|releas|cancel|storno|write.?back")
-_OF_THE_LOSS = re.compile(r"loss|provision|adjust|correct|write|charge|cost|expense|reserve")
-_NEAR_MISS = re.compile(r"near.?miss")
+_VAGUE_ID = re.compile(rf"(claim|ticket|matter|record)?{_ID}+|(event|incident|loss)code|ticket")
 _RECOVERY_COLUMN = re.compile(
     r"(total|direct|indirect|insurance|noninsurance|other|amount)*recover(y|ies|ed)(amount|amt)?"
 )
-_CREDIT_FLAG = re.compile(r"(is)?credit(risk)?(related|boundary)(event)?(flag)?|boundary\w*")
-_SIDE = re.compile(r"(d|dr|debit)\W*(or)?\W*(c|cr|credit)\W*(flag|ind|indicator)?", re.I)
-_YES = frozenset({"y", "yes", "true", "1", "x"})
-_NO = frozenset({"n", "no", "false", "0"})
 
 
 @dataclass(frozen=True)
@@ -83,34 +84,53 @@ def _as_list(values: object) -> list[object]:
     return [values] if isinstance(values, str) or not isinstance(values, Iterable) else [*values]
 
 
+def _recovery_columns(table: pd.DataFrame) -> list[str]:
+    found = [n for n in table if n != "amount" and _RECOVERY_COLUMN.fullmatch(words_of(n))]
+    return [n for n in found if table[n].dtype.kind in "iuf" or not is_flag(table[n])]
+
+
+def subtract_credits(typed: Typed) -> None:
+    """Take a ledger's column of credits from its debits, in place."""
+    table, header = typed.table, typed.headers["amount"]
+    if not words_of(header).startswith("debit"):
+        return
+    for name in (n for n in list(table) if re.fullmatch("credits?(amount|amt)?", words_of(n))):
+        credits = np.abs(_in_plain_units(typed, name))
+        table["amount"] = table["amount"].sub(credits, fill_value=0)
+        typed.cells = typed.cells.noting(f"Each posting is {header!r} less {name!r}.")
+        del table[name]
+
+
+def _in_plain_units(typed: Typed, name: str) -> Array:
+    """Another column of money, which counts in the amount's unit unless it states its own."""
+    table, header = typed.table, split_header(typed.headers[name])
+    currency = table.attrs.get("currencies", {}).get("amount")
+    if currency and header.currency and settle_sign(header.currency, currency) != currency:
+        raise InputError(
+            f"Column {name!r} of {source_of(table, 'the table')} is not in {currency}, as the "
+            "amount is, so it cannot be subtracted. Write both in one currency."
+        )
+    if name in typed.units:
+        return numbers(table, name)
+    stated = header.power is not None or header.currency is not None
+    unit = 10.0 ** (header.power or 0) if stated else typed.units["amount"]
+    return times(numbers(table, name), unit)
+
+
 def subtract_recovery_columns(typed: Typed) -> list[str]:
     """Take the columns of recoveries from the amount, in place, and name them."""
     table = typed.table
-    found = [n for n in table if n != "amount" and _RECOVERY_COLUMN.fullmatch(words_of(n))]
-    found = [n for n in found if table[n].dtype.kind in "iuf" or not _is_flag(table[n])]
+    found = _recovery_columns(table)
     # A total holds the others.
     found = [name for name in found if words_of(name).startswith("total")][:1] or found
     if "net" in words_of(typed.headers["amount"]):
         return []
     for name in found:
-        header, values = split_header(typed.headers[name]), numbers(table, name)
-        currency = table.attrs.get("currencies", {}).get("amount")
-        if currency and header.currency and settle_sign(header.currency, currency) != currency:
-            raise InputError(
-                f"Column {name!r} of {source_of(table, 'the table')} is not in {currency}, as the "
-                "amount is, so it cannot be subtracted. Write both in one currency."
-            )
-        if name not in typed.units:
-            stated = header.power is not None or header.currency is not None
-            values = times(values, 10.0 ** (header.power or 0) if stated else typed.units["amount"])
+        values = _in_plain_units(typed, name)
         recovered = np.nan_to_num(values) * (np.sign(np.nansum(values)) or 1)
         gross = table["amount"].where(table["amount"].notna() | (recovered == 0), 0.0).to_numpy()
         table["amount"] = _rounded(gross - recovered, np.abs(gross) + np.abs(recovered))
     return found
-
-
-def _is_flag(column: pd.Series) -> bool:
-    return {_key(cell) for cell in column.dropna().unique()} <= {"yes", "no"}
 
 
 def loss_events(
@@ -134,19 +154,15 @@ def loss_events(
             codes = codes[~left_out]
         shown = " or ".join(map(str, _as_list(values)))
         table = drop_rows(table, left_out, f"{header} is {shown}")
-    labelled = _label_columns(table)
-    _warn_of_near_misses(table, labelled)
-    notes = _credit_note(table)
+    warn_of_not_losses(table)
+    notes = credit_notes(table)
     if codes is None:
         _warn_of_repeated_identifier(table)
     elif len(table):
-        kinds = [column for column in labelled if _POSTING_TYPE.fullmatch(words_of(column))]
-        recovered = np.zeros(len(table), bool)
-        for header, values in ledger.recoveries.items():
-            kinds.insert(0, _column(table, names, header, "recoveries"))
-            recovered |= _has_label(table, kinds[0], values, "recoveries")
+        columns = {_column(table, names, h, "recoveries"): v for h, v in ledger.recoveries.items()}
+        named = {name: _has_label(table, name, v, "recoveries") for name, v in columns.items()}
         postings = len(table)
-        table, any_recovery = _summed(table, codes, events, kinds, recovered, labelled, ledger.net)
+        table, any_recovery = _summed(table, codes, events, named, ledger.net)
         netted |= any_recovery
         basis = "net" if ledger.net else "gross"
         notes.append(
@@ -175,16 +191,11 @@ def _column(table: pd.DataFrame, names: Mapping[str, str], header: str, option: 
     )
 
 
-def _key(cell: object) -> str:
-    text = tidy(cell).casefold()
-    return "yes" if text in _YES else "no" if text in _NO else re.sub(r"[ _-]+", " ", text)
-
-
 def _has_label(table: pd.DataFrame, column: str, values: object, option: str) -> Array:
     codes, distinct = pd.factorize(table[column])
-    keys, mask = [_key(cell) for cell in distinct], np.zeros(len(table), bool)
+    keys, mask = [label_key(cell) for cell in distinct], np.zeros(len(table), bool)
     for value in _as_list(values):
-        key = _key((column in CATEGORIES and basel_name(value, column)) or value)
+        key = label_key((column in CATEGORIES and basel_name(value, column)) or value)
         mask |= np.array([*(k == key for k in keys), key == ""])[codes]
         if key not in (*keys, "") and not {key, *keys} <= {"yes", "no"}:
             warn(
@@ -212,54 +223,6 @@ def _event_codes(table: pd.DataFrame, events: list[str]) -> Array:
     if "bank" in table and table["bank"].notna().all():
         keys["bank"] = pd.factorize(table["bank"])[0]
     return pd.DataFrame(keys).groupby(list(keys), sort=False).ngroup().to_numpy()
-
-
-def _label_columns(table: pd.DataFrame) -> list[str]:
-    """The columns of the file's own that hold a few labels, judged by their first rows."""
-    others = [n for n in table if n not in ("bank", "currency", *CATEGORIES)]
-    return [n for n in others if table[n].dtype.kind in "Ob" and table[n].iloc[:200].nunique() < 40]
-
-
-def _matches(column: pd.Series, pattern: re.Pattern[str]) -> Array:
-    """The rows whose label has the pattern. A sentence is no label."""
-    codes, distinct = pd.factorize(column)
-    keys = map(_key, distinct)
-    return np.array([*(len(k) < 40 and bool(pattern.search(k)) for k in keys), False])[codes]
-
-
-def _near_misses(table: pd.DataFrame, labelled: list[str]) -> dict[str, Array]:
-    found = {}
-    for name in table:
-        if _NEAR_MISS.search(tidy(name).casefold()):
-            found[name] = _matches(table[name], re.compile("^yes$"))
-        elif name in labelled and re.search("type|status|kind|categ|class", words_of(name)):
-            found[name] = _matches(table[name], _NEAR_MISS)
-    return found
-
-
-def _warn_of_near_misses(table: pd.DataFrame, labelled: list[str]) -> None:
-    for name, mask in _near_misses(table, labelled).items():
-        if (mask := mask & (table["amount"] > 0).to_numpy()).any():
-            label = tidy(table[name][mask].iloc[0])
-            warn(
-                DataWarning(
-                    f"Near misses have an amount, and count as losses, in "
-                    f"{rows_of(table, mask, table['amount'])}. Leave them out with "
-                    f'exclude={{"{name}": "{label}"}} (--exclude "{name}={label}").'
-                )
-            )
-
-
-def _credit_note(table: pd.DataFrame) -> list[str]:
-    notes = []
-    for name in (name for name in table if _CREDIT_FLAG.fullmatch(words_of(name))):
-        if (mask := _matches(table[name], re.compile("^yes$"))).any():
-            label = tidy(table[name][mask].iloc[0])
-            notes.append(
-                f"{mask.sum():,} rows are marked in {name!r} and are kept. If they count toward "
-                f'credit risk, leave them out: exclude={{"{name}": "{label}"}} (--exclude).'
-            )
-    return notes
 
 
 def _warn_of_repeated_identifier(table: pd.DataFrame) -> None:
@@ -299,80 +262,42 @@ def _rounded(total: Array, magnitude: Array) -> Array:
         return np.where(magnitude > 0, np.round(total * scale) / scale, total)
 
 
-def _signed(
-    table: pd.DataFrame, codes: Array, kind: str | None, recovered: Array
-) -> tuple[Array, Array]:
-    """Each posting's part in the gross loss and in the recoveries, whatever the sign convention."""
-    amount = np.nan_to_num(table["amount"].to_numpy())
-    labels = table[kind] if kind else pd.Series("", table.index)
-    unsigned = not (amount < 0).any()
-    for name in (n for n in table if unsigned and _SIDE.fullmatch(n.replace("_", " "))):
-        amount = np.where(_matches(table[name], re.compile("^c")), -amount, amount)
-        unsigned = False
-    reversal = _matches(labels, _REVERSAL)
-    recovered = recovered | _matches(labels, _RECOVERY)
-    kinds = pd.factorize(labels)[0] + 1
-    sign = np.sign(np.bincount(kinds, amount))[kinds]
-    recovery = np.where(reversal, -np.abs(amount), amount * np.where(sign, sign, -1))
-    # A reversal that mirrors a recovery of its event undoes that recovery.
-    mirrored = pd.MultiIndex.from_arrays([codes, amount]).isin(
-        list(zip(codes[recovered], -amount[recovered], strict=True))
-    )
-    undone = reversal & ~recovered & (amount > 0) & mirrored
-    recovered = recovered | undone
-    reversal &= ~recovered
-    if reversal.any() and (amount[reversal] >= 0).all() and (amount[reversal] > 0).any():
-        amount = np.where(reversal, -amount, amount)
-        warn(
-            DataWarning(
-                f"Reversals have no minus sign in {rows_of(table, reversal, table['amount'])}. "
-                "They were subtracted. If they add to the loss, give them another label."
-            )
-        )
-    unknown = (amount < 0) & ~(recovered | reversal | _matches(labels, _OF_THE_LOSS))
-    if unknown.any():
-        warn(
-            DataWarning(
-                f"Negative postings were taken as reversals, which lower the gross loss, in "
-                f"{rows_of(table, unknown, labels if kind else amount)}. If some are recoveries, "
-                f'name them: recoveries={{"{kind or "Type"}": "..."}} (--recovery).'
-            )
-        )
-    return np.where(recovered, 0.0, amount), np.where(recovered, recovery, 0.0)
-
-
 def _summed(
-    table: pd.DataFrame,
-    codes: Array,
-    events: list[str],
-    kinds: list[str],
-    recovered: Array,
-    labelled: list[str],
-    net: bool,
+    table: pd.DataFrame, codes: Array, events: list[str], named: dict[str, Array], net: bool
 ) -> tuple[pd.DataFrame, bool]:
-    """A row for each event that cost something, and whether anything was recovered."""
+    """A row for each event that cost something, and whether anything was recovered.
+
+    ``named`` has the postings that the user calls recoveries, by their column.
+    """
     refuse_mixed_currencies(table)
     codes = pd.factorize(codes)[0]
-    marked = [
-        name
-        for name in dict.fromkeys([*kinds, *labelled])
-        if name not in events and _tells_postings_apart(table[name], codes, name in kinds)
-    ]
-    kind = next(iter(kinds if recovered.any() else [*marked, *kinds]), None)
-    gross, recovery = _signed(table, codes, kind, recovered)
-    near_miss = np.any([np.zeros(len(table)), *_near_misses(table, labelled).values()], axis=0)
-    if (blank := table["amount"].isna().to_numpy() & ~near_miss).any():
+    kind = next(iter(named), None) or posting_type(table, codes, events)
+    recovered, flags = flagged_recoveries(table, codes)
+    recovered = np.any([recovered, *named.values()], axis=0)
+    # These say what they are in another column, or the user has been through their labels.
+    explained = np.any(
+        [
+            np.zeros(len(table), bool),
+            *(mask for *_, mask in not_losses(table)),
+            *(table[n].fillna(0).to_numpy() != 0 for n in _recovery_columns(table)),
+        ],
+        axis=0,
+    )
+    reviewed = bool(named) & (table["amount"] > 0).to_numpy()
+    gross, recovery = signed(table, codes, kind, recovered, explained | reviewed)
+    if (blank := table["amount"].isna().to_numpy() & ~explained).any():
         warn(
             DataWarning(
                 f"The amount is empty in {rows_of(table, blank)}. Those postings add nothing to "
                 "their events. Fill them in, or remove them."
             )
         )
+    _warn_of_repeated_totals(table, codes, gross)
 
     def total(values: Array) -> Array:
         return _rounded(np.bincount(codes, values), np.bincount(codes, np.abs(values)))
 
-    result = _first_postings(table, codes, gross).drop(columns=[kind] if kind else [])
+    result = _first_postings(table, codes, gross).drop(columns=[*{kind, *flags} - {None}])
     for name in result.select_dtypes("number"):
         if name != "amount" and (
             is_amount_like(name.removesuffix("_in_file"))
@@ -387,10 +312,20 @@ def _summed(
     return drop_rows(result, nothing, reason, shown=result[events[0]]), bool(recovery.any())
 
 
-def _tells_postings_apart(column: pd.Series, codes: Array, named: bool) -> bool:
-    """Whether a column marks recoveries or reversals, rather than describing the whole event."""
-    marks = _matches(column, _RECOVERY) | _matches(column, _REVERSAL)
-    return bool(marks.any() and (named or np.isin(codes[~marks], codes[marks]).any()))
+def _warn_of_repeated_totals(table: pd.DataFrame, codes: Array, gross: Array) -> None:
+    """An export may give the event's whole loss on each of its rows."""
+    groups = pd.Series(gross).where(gross != 0).groupby(codes)
+    several = groups.count() > 1
+    same = several & (groups.nunique() == 1)
+    if same.sum() >= max(2, 0.9 * several.sum()):
+        warn(
+            DataWarning(
+                f"Every posting of an event has the same {amount_name(table)} in "
+                f"{rows_of(table, same.to_numpy()[codes], gross)}. They were summed. If that is "
+                "the event's whole loss, keep one row for each event, or name the postings' own "
+                'amount: columns={"amount": "..."} (--column).'
+            )
+        )
 
 
 def _first_postings(table: pd.DataFrame, codes: Array, gross: Array) -> pd.DataFrame:

@@ -15,7 +15,13 @@ from opscale.data.banks import check_banks
 from opscale.data.checks import check_number, require_columns, source_of
 from opscale.data.currency import Rates, code_option, converted, currency_of
 from opscale.data.inflation import inflation_factors, warn_of_derived_thresholds
-from opscale.data.ledger import Labels, Ledger, loss_events, subtract_recovery_columns
+from opscale.data.ledger import (
+    Labels,
+    Ledger,
+    loss_events,
+    subtract_credits,
+    subtract_recovery_columns,
+)
 from opscale.data.lookups import Lookup, category_mappings
 from opscale.data.losses import Drop, check_losses, drop_rules, refuse_mixed_currencies
 from opscale.data.parsing.column_names import (
@@ -143,6 +149,8 @@ def unchecked_losses(
     def read(cells: Cells, dayfirst: bool | None) -> Typed:
         names = wanted if ledger.with_shared(shared, _headers(cells)).event else plain
         typed = _typed(cells, names, replace(given, dayfirst=dayfirst), mappings, "amount")
+        if names is wanted and identifiers:
+            subtract_credits(typed)
         table, floor = typed.table, 0.0
         stated = np.fmax(table.get("threshold", 0.0), np.full(len(table), least or 0.0))
         adjusted = inflation_factors(typed, np.asarray(stated)) if stated.any() else None

@@ -16,13 +16,14 @@ from opscale.data.checks import (
     refuse_rows,
     require_columns,
     require_table,
+    rows_of,
     source_of,
     whole_numbers,
 )
 from opscale.data.parsing.dates import read_dates
 from opscale.data.parsing.raw import Column
 from opscale.data.parsing.units import currency_code, settle_sign
-from opscale.errors import InputError, check_choice, listing
+from opscale.errors import DataWarning, InputError, check_choice, listing, warn
 
 ORIGINALS = ("original_amount", "original_threshold", "original_weight")
 DropRule = Literal["non_positive", "below_threshold"]
@@ -70,14 +71,15 @@ def check_losses(losses: pd.DataFrame, *, drop: Drop = ()) -> pd.DataFrame:
     require_columns(table, ["amount"], "the loss table")
     table["amount"] = numbers(table, "amount")
     if "non_positive" in rules:
-        table = drop_rows(table, ~(table["amount"] > 0), "no positive amount").copy()
-    refuse_rows(
-        table,
-        ~(table["amount"] > 0),
-        f"Column {table.attrs.get('amount_header', 'amount')!r} is not positive",
-        amount_remedy(table, "non_positive"),
-        table["amount"],
-    )
+        table = drop_non_positive(table).copy()
+    if (wrong := ~(table["amount"] > 0)).any():
+        refuse_rows(
+            table,
+            wrong,
+            f"Column {table.attrs.get('amount_header', 'amount')!r} is not positive",
+            amount_remedy(table, "non_positive"),
+            table["amount"],
+        )
     refuse_mixed_currencies(table)
     if "threshold" in table:
         table = _check_thresholds(table, "below_threshold" in rules)
@@ -106,6 +108,25 @@ def drop_rules(drop: Drop) -> list[DropRule]:
     return rules
 
 
+def drop_non_positive(table: pd.DataFrame) -> pd.DataFrame:
+    """Leave out the rows with no positive amount, and name any loss that one of them reversed."""
+    if reversals := _reversed_losses(table):
+        warn(DataWarning(f"{reversals} Only the negative rows were dropped."))
+    return drop_rows(table, ~(table["amount"] > 0), "no positive amount")
+
+
+def _reversed_losses(table: pd.DataFrame) -> str:
+    amount = table["amount"]
+    mirrored = amount.isin(-amount[amount < 0])
+    if not mirrored.any():
+        return ""
+    return (
+        f"A negative amount mirrors, and may reverse, the losses in "
+        f"{rows_of(table, mirrored, amount)}. If so, remove both, or sum each event's postings "
+        "with event= (--event)."
+    )
+
+
 def amount_remedy(table: pd.DataFrame, rule: DropRule) -> str:
     """What to do about amounts that are not positive, or are below their threshold."""
     if identifier := table.attrs.get("repeated_identifier"):
@@ -116,6 +137,8 @@ def amount_remedy(table: pd.DataFrame, rule: DropRule) -> str:
         )
     first = "Correct them" if rule == "non_positive" else "Check the threshold and the unit"
     remedy = f'{first}, or drop such rows with drop="{rule}" (--drop-{rule.replace("_", "-")}).'
+    if rule == "non_positive" and (reversals := _reversed_losses(table)):
+        remedy += f" {reversals}"
     if others := table.attrs.get("other_amounts"):
         remedy += (
             f" If the amount is {listing(others)} instead, say so: "

@@ -397,7 +397,7 @@ def _heaped_amounts(table: pd.DataFrame) -> list[str]:
             f"{value:,.12g} ({count:,} times)" for value, count in heaps.iloc[:5].items()
         )
         found.append(f"the commonest are {shown}")
-    if rounded > 0.1 * total and _significant(rounded, total, 0.01):
+    if rounded > max(0.1 * total, 4) and _significant(rounded, total, 0.01):
         found.append(f"{rounded:,} of {total:,} ({rounded / total:.0%}) are round numbers")
     if not found:
         return []

@@ -1,6 +1,7 @@
 """Postings are summed into events."""
 
 import io
+import re
 
 import pandas as pd
 import pytest
@@ -63,6 +64,22 @@ def test_the_order_of_the_postings_does_not_matter():
         (LEDGER + "\nB,2023-09-01,Recovery,-500\nB,2023-09-02,Recovery reversal,500", {}),
         (LEDGER + "\nE,2023-09-01,Loss,70000\nE,2023-09-02,Reversal,-70000", {}),
         (LEDGER + "\nF,2023-09-01,Recovery,-500", {}),
+        (LEDGER.replace("Recovery,-", "REC,"), {}),
+        (LEDGER.replace("Recovery,-", "Insurance refund,"), {}),
+        (LEDGER.replace("Provision", "Recovery costs").replace("Loss", "Unrecoverable"), {}),
+        (re.sub(r",(-?)(\d+)$", r",-\1\2", LEDGER, flags=re.M).replace("--", ""), {}),
+        (
+            re.sub(r",(\d+)$", r",\1,", LEDGER, flags=re.M)
+            .replace(",-", ",,")
+            .replace("Amount", "Debit,Credit"),
+            {},
+        ),
+        (
+            re.sub("Loss|Provision|Reversal|Near miss", "N", LEDGER)
+            .replace("Recovery,-", "Y,")
+            .replace("Posting Type", "Is Recovery"),
+            {},
+        ),
     ],
 )
 def test_every_convention_gives_the_same_events(content, options):
@@ -136,3 +153,40 @@ def test_an_event_that_spans_business_lines_is_pointed_out():
     with pytest.warns(DataWarning, match="differ in 'business_line'"):
         events = read("Event ID,Year,Business Line,Amount\nA,2021,RB,5\nA,2020,CB,1\n")
     assert events["business_line"].tolist() == ["Commercial Banking"]
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (
+            "Event ID,Buchungsart,Amount\nA,Verlust,9\nA,Regress,2\nB,Verlust,5",
+            "labelled 'Regress' ",
+        ),
+        ("Event ID,Type,Amount\nA,Loss,9\nB,Gain,2", "Gains .*row 3.*Type=Gain"),
+        ("Event ID,Status,Amount\nA,Open,9\nA,Cancelled,2", "Withdrawn .*Status=Cancelled"),
+        ("Event ID,Amount\nA,9\nA,9\nB,2\nB,2\nC,5", "same amount in 4 rows"),
+        ("Event ID,Amount\nA,-9\nB,-2", "every sign was changed"),
+    ],
+)
+def test_postings_that_may_be_misread_draw_one_warning(content, message):
+    with pytest.warns(DataWarning, match=message) as caught:
+        read(content)
+    assert len(caught) == 1
+
+
+@pytest.mark.filterwarnings("error")
+def test_recoveries_in_a_column_of_their_own_postings():
+    content = "Event ID,Gross Loss,Recovery\nA,100,0\nA,30,\nA,,20\n"
+    assert amounts(content) == [130]
+    assert amounts(content, net=True) == [110]
+
+
+@pytest.mark.parametrize("header", ["Incident No.", "evt_id", "OpRisk ID", "Event Code", "Ticket"])
+def test_a_repeated_identifier_is_noticed_under_other_headers(header):
+    with pytest.warns(DataWarning, match=f'event="{header}"'):
+        read(f"{header},Amount\nA,6\nA,4\nB,3\nC,2\n", event=None)
+
+
+def test_dropping_a_reversal_names_the_loss_that_it_reversed():
+    with pytest.warns(DataWarning, match=r"may reverse, the losses .*row 2 \(900\)"):
+        read("Year,Amount\n2020,900\n2020,-900\n2021,5\n", event=None, drop="non_positive")

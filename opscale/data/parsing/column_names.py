@@ -50,14 +50,17 @@ SIZES = {
     "gross_income": "grossincome | (total|annual)grossincome",
     "net_income": "netincome | (total|annual)netincome",
     "equity": "(total)?(shareholders)?equity"
-    " | (total)?((share|stock)holders?|owners?|book|common)?equity(capital)?",
+    " | (total)?((share|stock)holders?|owners?|book|common)?equity(capital)?"
+    "|(total)?(share|stock)holders?funds",
     "deposits": "(total)?deposits | (total)?(customer)?deposits?",
 }
 # A ledger may have no better date or amount than its postings'.
 LEDGER_NAMES = LOSS_NAMES | {
     "date": LOSS_NAMES["date"]
     + "|(posting|transaction|entry|value|gl|recognition)date|posted(on)?",
-    "amount": LOSS_NAMES["amount"] + "|(posting|posted|transaction|booked|entry)(amount|amt|value)",
+    "amount": "post(ing|ed)(amount|amt|value)|"
+    + LOSS_NAMES["amount"]
+    + "|(transaction|booked|entry)(amount|amt|value)|debits?(amount|amt)?",
 }
 # Of several dates, the earliest in an event's life is its date.
 _DATE_ORDER = ("occurr", "event|incident|loss", "discover", "accounting|booking", "settlement")
@@ -69,8 +72,8 @@ _AMOUNT_LIKE = re.compile(
 )
 _PERIOD = re.compile(
     r"(?<![^\W_])(?:(?:q[1-4]|[1-4]q|\d\d?[./]\d\d?[./]|(?:\d\d?[ -])?(?:mar|jun|sep|dec)[a-z]*)"
-    r"[ -]?|[fc]y ?)?(?:19|20)\d\d(?:[ -]?q[1-4]|-\d\d(?:-\d\d)?)?(?: 00:00:00)?(?![^\W_])"
-    r"|(?<![^\W_])fy ?\d\d(?![^\W_])|(?<=[a-z])(?:19|20)\d\d$",
+    r"[ -]?|[fc]y ?)?(?:19|20)\d\d(?:[ -]?q[1-4]|-\d\d(?:-\d\d)?|a)?(?: 00:00:00)?(?![^\W_])"
+    r"|(?<![^\W_])(?:fy ?|(?:mar|jun|sep|dec)-|[1-4]q)\d\d(?![^\W_])|(?<=[a-z])(?:19|20)\d\d$",
     re.I,
 )
 MONEY = ("amount", "threshold", "assets", *SIZES)
@@ -120,6 +123,7 @@ def split_period(header: str) -> tuple[str, str] | None:
         return None
     rest = f"{header[: found[0].start()]} {header[found[0].end() :]}"
     period = re.sub(r"(?i)^fy ?(?=\d\d$)", "20", found[0][0]).removesuffix(" 00:00:00")
+    period = re.sub(r"(?i)(?<=\d)a$", "", period)  # analysts mark a year's actual figures
     return period, tidy(re.sub(r"\(\s*\)", "", rest)).strip(" _-,.:")
 
 

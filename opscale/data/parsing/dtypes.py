@@ -14,7 +14,7 @@ import pandas as pd
 
 from opscale._typing import Array
 from opscale.data.bank_names import grouped, without_punctuation
-from opscale.data.basel import CATEGORIES, standard_labels
+from opscale.data.basel import CATEGORIES, is_level_2, standard_labels
 from opscale.data.checks import FILE_ROW, refuse_rows, rows_of, source_of, whole_numbers
 from opscale.data.parsing.column_names import MONEY, Vocabulary, is_amount_like, stated_order
 from opscale.data.parsing.dates import read_dates
@@ -112,6 +112,14 @@ def typed_table(
         if problem:
             deferred[name] = problem
         data[name], typed.headers[name], typed.readings[name] = values, column.header, reading
+    for name in (name for name in CATEGORIES if name in wanted.usual and name not in data):
+        # Codes say what they are under any header. The file's own column stays.
+        for column in (c for c in cells.columns if c.header not in names and len(c.values)):
+            if all(is_level_2(cell, name) for cell in column.values):
+                mapping = (categories or {}).get(name, {})
+                data[name], reading, typed.spellings[name] = _categories(column, name, mapping)
+                typed.headers[name], typed.readings[name] = column.header, reading
+                break
     for name in sorted(set(categories or ()) - set(typed.spellings)):
         warn(
             DataWarning(

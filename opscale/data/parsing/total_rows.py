@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from opscale._typing import Array
 from opscale.data.checks import rows_of
@@ -16,7 +17,7 @@ from opscale.errors import DataWarning, warn
 
 _WORD = (
     r"(?:(?:grand|sub|overall)[- ]?)?(?:totals?|sum)|summe|gesamt(?:summe)?|tota(?:al|le|lt)|summa"
-    r"|total général|итого|合计|合計"
+    r"|zwischensumme|sous-total|subtotaal|subtotale|total général|итого|合计|合計"
 )
 _EXACT = re.compile(rf"\W*(?:{_WORD})\W*", re.I)
 _LOOSE = re.compile(
@@ -36,7 +37,7 @@ _FOOTNOTE = re.compile(
     re.I,
 )
 _IDENTITY = ("bank", "date", "year", "business_line", "event_type")
-_TAIL, _LARGEST = 50, 500
+_HEAD, _TAIL, _LARGEST = 2000, 50, 500
 
 
 def records(cells: Cells, names: dict[str, str]) -> Cells:
@@ -172,6 +173,8 @@ def _totals(cells: Cells, names: dict[str, str], main: Column, gaps: list[Array]
     sparse = last > 1 and len(_row(cells, last)) < len(_row(cells, last - 1))
     lone = last > 2 and len(cells.columns) == 1
     totals = {} if labelled else _unlabelled(main, gaps)
+    if not (labelled or totals) and names[main.header] == "amount":
+        totals = _running_sums(main)
     if not (labelled or sparse or lone):
         return totals
     sums = _Sums(main, [*labelled, *totals])
@@ -226,17 +229,50 @@ def _unlabelled(main: Column, gaps: list[Array]) -> dict[int, str]:
     return {}
 
 
+def _running_sums(main: Column) -> dict[int, str]:
+    """Subtotals under any label, or none: each is exactly the sum of the rows since the last."""
+    # The first rows settle most columns, without reading a long one's amounts.
+    cells = pd.Series(_cells_at(main, np.arange(min(len(main.rows), _HEAD))))
+    head = Column.of(main.header, pd.DataFrame(index=cells.index), cells)
+    if not any(map(_closing_rows, _readings(head))):
+        return {}
+    found, amounts = max(map(_closing_rows, _readings(main)), key=len), main.coded()
+    # A few round amounts add up by coincidence, and totals go on to the last period.
+    longest = np.diff([-1, *found]).max(initial=0)
+    if len(found) < 2 or len(amounts.values) < 0.6 * len(main.rows):
+        return {}
+    if len(main.rows) - 1 - found[-1] > (2 * longest if longest > 10 else 0):
+        return {}
+    return {position: tidy(main.cell(position)) for position in found}
+
+
+def _closing_rows(values: Array) -> list[int]:
+    found, accrued, count = [], 0.0, 0
+    for position, value in enumerate(values.tolist()):
+        if count > 1 and abs(value - accrued) < 1e-9 * abs(value):
+            found.append(position)
+            accrued, count = 0.0, 0
+        else:
+            accrued, count = accrued + value, count + (value != 0)
+    return found
+
+
+def _readings(column: Column) -> list[Array]:
+    """The column as numbers under each decimal mark, with 0 for any other cell."""
+    if column.native is not None and column.native.dtype.kind in "iuf":
+        readings = [column.native.to_numpy(float, na_value=np.nan)]
+    else:
+        numbers = read_numbers(column)
+        readings = [numbers.column.spread(values) for values in numbers.readings.values()]
+    return [np.where(np.isfinite(values), values, 0) for values in readings]
+
+
 class _Sums:
     """Tells whether a row is the sum of those above it, or of those since the last label."""
 
     def __init__(self, column: Column, labelled: list[int]) -> None:
-        if column.native is not None and column.native.dtype.kind in "iuf":
-            readings = [column.native.to_numpy(float, na_value=np.nan)]
-        else:
-            numbers = read_numbers(column)
-            readings = [numbers.column.spread(values) for values in numbers.readings.values()]
         self.labelled = np.sort(np.array([-1, *labelled]))
-        self.readings = [np.where(np.isfinite(values), values, 0) for values in readings]
+        self.readings = _readings(column)
         self.running = []
         for values in self.readings:
             counted = values.copy()

@@ -36,7 +36,7 @@ POWERS = {
         6: "m mm mn mln mio million millions millionen millones",
         7: "crore crores",
         9: "b bn bil bln mrd mld billion billions milliard milliards milliarden",
-        12: "tn trn trillion trillions",
+        12: "tn trn tril trill trillion trillions",
     }.items()
     for word in words.split()
 }

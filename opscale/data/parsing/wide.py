@@ -42,6 +42,12 @@ def as_long(cells: Cells, wanted: Vocabulary, size: str | None) -> Cells:
             f"There are fewer cells than the header's {len(columns)} in row {short[0]} of "
             f"{source}. Give every row a cell for each year, even an empty one."
         )
+    if spans := [header for header, (_, rest) in dated.items() if re.match(r"/ ?\d\d", rest)]:
+        raise InputError(
+            f"Column {spans[0]!r} of {source} spans two years. Head each column with the one year "
+            "whose losses it belongs to."
+        )
+    cells, dated = _with_items_in_headers(cells, dated, wanted, next(iter(roles)))
     measures = _measures(cells, dated, size)
     periods = list(dict.fromkeys(period for period, _ in dated.values()))
     grids = {
@@ -66,6 +72,33 @@ def as_long(cells: Cells, wanted: Vocabulary, size: str | None) -> Cells:
             "give no row."
         )
     return replace(cells, rows=rows, columns=long, widths=None).noting(note)
+
+
+def _with_items_in_headers(
+    cells: Cells, dated: dict[str, tuple[str, str]], wanted: Vocabulary, bank: str
+) -> tuple[Cells, dict[str, tuple[str, str]]]:
+    """A row per bank, where a column says which size each row holds, as in "Total assets"."""
+    others = [c.coded() for c in cells.columns if c.header not in dated]
+    names = next(column for column in others if column.header == bank)
+    items = [
+        column
+        for column in others
+        if column is not names and not column.empty().any()
+        if any(wanted.name_of(cell) == "assets" or size_name(cell) for cell in column.values)
+    ]
+    if not items or pd.MultiIndex.from_arrays([names.codes, items[0].codes]).has_duplicates:
+        return cells, dated
+    first = ~pd.Series(names.codes).duplicated().to_numpy()
+    result, periods = cells.only(first), {}
+    columns = [c for c in result.columns if c.header not in (*dated, items[0].header)]
+    for code, item in enumerate(items[0].values):
+        rows = items[0].codes == code
+        for column in (column for column in cells.columns if column.header in dated):
+            values = pd.Series(_cells_of(column, cells)[rows], names.codes[rows], dtype=object)
+            header, (period, rest) = f"{item} {column.header}", dated[column.header]
+            columns.append(Column.of(header, result.rows, values.reindex(names.codes[first])))
+            periods[header] = period, f"{item} {rest}".strip()
+    return replace(result, columns=columns), periods
 
 
 def _measures(

@@ -21,7 +21,7 @@ from opscale.data.loading import (
     unchecked_losses,
 )
 from opscale.data.lookups import Lookup
-from opscale.data.losses import Drop, check_losses, drop_rules
+from opscale.data.losses import Drop, check_losses, drop_non_positive, drop_rules
 from opscale.data.matching import match_banks
 from opscale.data.parsing.excel import Sheets
 from opscale.data.parsing.formats import Sources, labelled_sources
@@ -144,7 +144,7 @@ def _check_banks(source: Sources, options: dict[str, Any], no_amount: InputError
 
 def _dropped(table: pd.DataFrame, rules: Sequence[str]) -> pd.DataFrame:
     if "non_positive" in rules:
-        table = drop_rows(table, ~(table["amount"] > 0), "no positive amount")
+        table = drop_non_positive(table)
     if "below_threshold" in rules and "threshold" in table:
         below = (table["amount"] > 0) & (table["amount"] < table["threshold"])
         table = drop_rows(table, below, "below the threshold")

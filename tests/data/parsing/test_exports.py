@@ -29,6 +29,20 @@ def test_a_total_that_carries_a_date_is_left_out(label):
         assert read("\n".join(lines))["amount"].sum() == 222
 
 
+@pytest.mark.parametrize("label", ["FY2022", "All events", "Jahreswert"])
+def test_totals_are_known_by_their_sums_under_any_label(label):
+    rows = [("A", 31), ("B", 49.5), (label, 80.5), ("C", 72), ("D", 48), (label + "+", 120)]
+    content = "Ref,Date,Amount\n" + "".join(f"{ref},2022-12-31,{x}\n" for ref, x in rows)
+    with pytest.warns(DataWarning, match="Left out as a total: 2 rows .*row 4 .* 7"):
+        assert read(content)["amount"].sum() == 200.5
+
+
+@pytest.mark.parametrize("losses", [[10, 10, 20, 10, 10, 20], [1, 2, 3, 4, 5, 9, 7], [1, 2, 3, 8]])
+def test_losses_that_add_up_by_coincidence_are_kept(losses):
+    content = "Year,Amount\n" + "".join(f"2022,{loss}\n" for loss in losses)
+    assert read(content)["amount"].tolist() == losses
+
+
 def test_totals_in_the_middle_of_a_long_file_are_found():
     losses = np.random.default_rng(0).integers(1, 100, (2, 3000))
     lines = ["Reference,Year,Amount"]
@@ -129,6 +143,15 @@ def test_consortium_codes_and_names():
     assert mapped["business_line"][5] == "Retail Banking"
 
 
+def test_consortium_codes_are_known_under_any_header():
+    table = read("Line Level 2,EL Code,Loss\nBL0301,EL0401,5\n")
+    assert table.loc[0, ["Line Level 2", "business_line", "event_type"]].tolist() == [
+        "BL0301",
+        "Retail Banking",
+        "Clients, Products and Business Practices",
+    ]
+
+
 def test_of_three_dates_the_occurrence_is_taken_and_named():
     content = "Date of Discovery,Date of Occurrence,Date of Recognition,Loss\n"
     content += "2021-01-05,2020-12-30,2022-01-01,5\n"
@@ -196,6 +219,9 @@ LONG = [["A", 2021, 8e3], ["A", 2022, 9e3], ["B", 2021, 41e3], ["B", 2022, 42e3]
         "Bank,2021 ($000),2022 ($000)\nA,8,9\nB,41,42\n",
         "Bank,assets_2021,assets_2022\nA,8000,9000\nB,41000,42000\n",
         "Bank,31/12/2021,31/12/2022\nA,8k,9k\nB,41k,42k\n",
+        "Bank,2021A,2022A\nA,8000,9000\nB,41000,42000\n",
+        "Bank,Dec-21,Dec-22\nA,8000,9000\nB,41000,42000\n",
+        "Bank,Item,2021,2022\nA,Total assets ($000),8,9\nB,Total assets ($000),41,42\n",
         ",2021,2022\nA,8000,9000\nB,41000,42000\n",
         "Bank,2020,2021,2022\nA,,8000,9000\nB,n/a,41000,42000\n",
     ],
@@ -222,6 +248,12 @@ def test_a_wide_table_may_hold_other_sizes():
     assert banks("Bank,Region,Assets 2021Q4,Staff 2021Q4\nA,EU,8,3\n") == [
         {"bank": "A", "year": 2021, "quarter": 4, "Region": "EU", "assets": 8, "Staff": 3}
     ]
+    assert banks("Bank,Item,2021\nA,Staff,3\nB,Assets,9\nA,Assets,8\nB,Staff,4\n") == [
+        {"bank": "A", "year": 2021, "assets": 8, "Staff": 3},
+        {"bank": "B", "year": 2021, "assets": 9, "Staff": 4},
+    ]
+    with pytest.raises(ops.InputError, match="'2020/21' .*spans two years"):
+        banks("Bank,2020/21,2021/22\nA,8,9\n")
     with pytest.warns(DataWarning, match='wide="revenue"'):
         banks("Revenue by year\nBank,2021,2022\nA,8,9\n")
     with pytest.raises(ops.InputError, match=r"row 2 under 2022 \('x'\)"):
