@@ -13,15 +13,19 @@ from typing import Any
 __all__ = [
     "ConvergenceWarning",
     "DataWarning",
+    "DominantBankWarning",
     "DroppedRowsWarning",
     "ExtrapolationWarning",
     "IdentificationWarning",
+    "ImplausibleScalingWarning",
     "InferenceWarning",
     "InputError",
     "ModelWarning",
     "OpscaleWarning",
     "SizeEffectWarning",
+    "TailFitWarning",
     "TailWarning",
+    "ThresholdWarning",
 ]
 
 
@@ -64,6 +68,22 @@ class DroppedRowsWarning(DataWarning):
 
 class ModelWarning(OpscaleWarning):
     """The model's assumptions do not suit the data."""
+
+
+class ImplausibleScalingWarning(ModelWarning):
+    """The elasticity is wholly above 1, or scaled losses are absurdly large."""
+
+
+class ThresholdWarning(ModelWarning):
+    """The elasticity leaves its interval when the threshold rises."""
+
+
+class TailFitWarning(ModelWarning):
+    """Too many or too few losses exceed the fitted 90% or 99% point."""
+
+
+class DominantBankWarning(OpscaleWarning):
+    """One bank has a large share of the losses."""
 
 
 class ConvergenceWarning(OpscaleWarning):

@@ -22,6 +22,7 @@ from opscale.scaling.effects import CovariateFit
 from opscale.scaling.inference.bootstrap import Bootstrap, bootstrap
 from opscale.scaling.inference.refit import Refitter
 from opscale.scaling.inference.sensitivity import Sensitivity, sensitivity
+from opscale.scaling.misspecification import check_scaled
 from opscale.scaling.model import ScalingModel
 from opscale.scaling.protocol import Fit, Matrices, NullSampler
 from opscale.scaling.several_targets import scale_each
@@ -134,11 +135,15 @@ class ScalingFit(CovariateFit):
             If the target lies outside the fitted data.
         SizeEffectWarning
             If the size effect is negative or not distinguishable from zero.
+        ImplausibleScalingWarning
+            If scaled losses are absurd beside the data or the target's assets.
         """
         table = self.prepare(losses, banks)
         where = self._target(target, table)
         self._warn_of_size_effects(where.columns)
-        return self._scale(table, where)
+        scaled = self._scale(table, where)
+        check_scaled(self, table, scaled)
+        return scaled
 
     def scale_each(
         self,

@@ -16,6 +16,7 @@ from opscale.estimation.covariance import warn_of_thin_support, with_bank_levera
 from opscale.estimation.design import build_design, check_references
 from opscale.estimation.formula import parse, without_response
 from opscale.estimation.model import Model
+from opscale.scaling.misspecification import check_fit
 from opscale.scaling.protocol import Fit, Sample
 
 FitT = TypeVar("FitT", bound=Fit)
@@ -77,14 +78,20 @@ class ScalingModel(Model, ABC, Generic[FitT]):
             review_covariates(table, banks, self.covariates, sorted(logged))
             sample = self._sample(table, banks)
             fit = self.estimate(sample)
-            if fit.cov_type.startswith("clustered"):
-                marked = with_bank_leverage(
-                    fit.coefficients, sample.table, sample.designs, sample.matrices
-                )
-                fit = replace(fit, _coefficients=marked)
-            if fit.cov_type != "classical":
-                warn_of_thin_support(fit.coefficients, fit.require_data(), fit.designs.values())
+            fit = self._with_support(fit, sample)
+            check_fit(fit)
         return replace(fit, warnings=tuple(caught))
+
+    def _with_support(self, fit: FitT, sample: Sample) -> FitT:
+        """Mark and warn of the terms that have too few banks for a robust covariance."""
+        if fit.cov_type.startswith("clustered"):
+            marked = with_bank_leverage(
+                fit.coefficients, sample.table, sample.designs, sample.matrices
+            )
+            fit = replace(fit, _coefficients=marked)
+        if fit.cov_type != "classical":
+            warn_of_thin_support(fit.coefficients, fit.require_data(), fit.designs.values())
+        return fit
 
     def _sample(self, table: pd.DataFrame, banks: pd.DataFrame | None) -> Sample:
         table = with_covariates(table, banks, self.covariates)

@@ -27,6 +27,7 @@ from opscale.scaling.distributional import DistributionalFit
 from opscale.scaling.frequency.annual_rate import threshold_of
 from opscale.scaling.gamlss.model import GAMLSS
 from opscale.scaling.inference.bootstrap import Bootstrap
+from opscale.scaling.misspecification import unchecked
 from opscale.scaling.target import Mix, TargetLike
 from opscale.scaling.uncertain_severity import UncertainSeverity, uncertain_severity
 from opscale.severity.distributions.base import Distribution
@@ -389,7 +390,7 @@ def _internal_gamma(
             )
         )
         return None, len(own)
-    with collect(quiet=True) as caught:
+    with collect(quiet=True) as caught, unchecked():
         fit = GAMLSS("1").fit(own)
     for warning in caught:
         warn(type(warning)(f"For the internal losses alone: {warning}"))

@@ -33,6 +33,7 @@ from opscale.estimation.resampling import run_all
 from opscale.estimation.results import Result, critical_value
 from opscale.estimation.summary import Summary, summarise
 from opscale.scaling.base import ScalingFit
+from opscale.scaling.misspecification import unchecked
 from opscale.scaling.model import ScalingModel
 from opscale.severity.sample import Sample
 from opscale.validation.crps import ranked_probability_score
@@ -386,7 +387,7 @@ def _score_fold(
         banks = banks if test_from is None else banks[banks["year"] < test_from]
     scores, extended = np.full((2, len(test)), np.nan)
     try:
-        with collect(quiet=True):
+        with collect(quiet=True), unchecked():
             fit = model.fit(training, banks)
             training, used = fit.prepare(training), fit.covariates
             for group in np.unique(targets.groups[test]):

@@ -224,6 +224,10 @@ class HierarchicalModel(ScalingModel[HierarchicalFit]):
             _remarks=tuple(remarks),
         )
 
+    def _with_support(self, fit: HierarchicalFit, sample: Sample) -> HierarchicalFit:
+        # Thin levels are pooled, and the covariance is never below the posterior's.
+        return fit
+
     def _trend(self, sample: Sample, remarks: list[str]) -> tuple[tuple[int, int] | None, Array]:
         """The first and last year, and the trend's column if it can be estimated."""
         years, none = years_of(sample.table), trend_column(sample.table, None)

@@ -33,6 +33,7 @@ from opscale.scaling.location_scale.pooling import (
     warn_of_fit,
     warn_of_pairs,
 )
+from opscale.scaling.misspecification import check_scaled
 from opscale.scaling.model import ScalingModel
 from opscale.scaling.protocol import Matrices, Sample
 from opscale.scaling.target import TargetLike
@@ -105,7 +106,10 @@ class LocationScaleFit(ScalingFit):
                 "LocationScale has no covariates, so it takes the target's own losses in place of "
                 "a target or a bank table: fit.scale(losses, internal=internal)."
             )
-        return self._rescaled(check_losses(losses), check_losses(internal))[0]
+        tables = check_losses(losses), check_losses(internal)
+        scaled = self._rescaled(*tables)[0]
+        check_scaled(self, pd.concat([table[["amount"]] for table in tables]), scaled)
+        return scaled
 
     def pool(self, losses: pd.DataFrame, *, internal: pd.DataFrame) -> Pooling:
         """Rescale the losses, join the internal ones, and cut both at one threshold a line.
@@ -226,16 +230,19 @@ class LocationScaleFit(ScalingFit):
             medians[rows] = fitted.isf(fitted.sf(thresholds[rows]) / 2)
         return np.log(medians)
 
-    def residuals(self) -> pd.Series:
-        used, logq = _fit_names(self.require_data(), self.by, self.fits), np.empty(self.nobs)
-        amounts, thresholds = (
-            self.require_data()["amount"].to_numpy(),
-            thresholds_of(self.require_data()),
-        )
+    def log_exceedance(self) -> Array:
+        """Each fitted loss's log survival probability, given that it is recorded."""
+        losses = self.require_data()
+        used, logq = _fit_names(losses, self.by, self.fits), np.empty(len(losses))
+        amounts, thresholds = losses["amount"].to_numpy(), thresholds_of(losses)
         for name in set(used):
             fitted, rows = self.fits[name].untruncated, used == name
             logq[rows] = fitted.logsf(amounts[rows]) - fitted.logsf(thresholds[rows])
-        return self._by_loss(-special.ndtri_exp(np.minimum(logq, np.log1p(-0.5 / self.nobs))))
+        return logq
+
+    def residuals(self) -> pd.Series:
+        logq = np.minimum(self.log_exceedance(), np.log1p(-0.5 / self.nobs))
+        return self._by_loss(-special.ndtri_exp(logq))
 
     def transform(
         self, amounts: Array, source: Matrices, target: Matrices, losses: pd.DataFrame
