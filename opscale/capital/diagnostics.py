@@ -72,7 +72,7 @@ def _check_tail(result: Capital, plan: Plan) -> None:
 
 
 def _check_rules(result: Capital, plan: Plan) -> None:
-    """Warn where the thesis's rules for sparse cells decide a severity."""
+    """Warn where Jöhnemark's (2012) rules for sparse cells decide a severity."""
     recipe, table = plan.recipe, result.cells
     wanted, cells = recipe.severity, [cell for cell in plan.active if cell not in recipe.given]
     if wanted == "pooled":
@@ -152,7 +152,7 @@ def _check_scenario(result: Capital, plan: Plan, cell: int, model: Mapping[int, 
                 f"The worst case for {name} is the {100 * scenario.level:g}% point of a single "
                 f"loss. With {row['frequency']:,.3g} losses a year, it is exceeded once in "
                 f"{1 / exceeded:.2g} years. For a loss of one year in many, use "
-                "opscale.capital.Assessment with opscale.forecast."
+                "ops.capital.Assessment with ops.forecast."
             )
         )
     if baseline is None or cell not in baseline.active:
@@ -170,6 +170,7 @@ def _check_scenario(result: Capital, plan: Plan, cell: int, model: Mapping[int, 
                 f"The scenario for {name} replaces that cell's losses, and lowers it: its value at "
                 f"risk goes from {money(value)} to {money(row['value_at_risk'])}, and its expected "
                 f"loss from {money(before.expected_loss)} to {money(row['expected_loss'])}. To add "
-                "a risk on top of the data, use opscale.capital.Assessment with opscale.forecast."
+                'a risk on top of the data, use ops.capital.Assessment(..., combine="add") with '
+                "ops.forecast."
             )
         )

@@ -90,7 +90,7 @@ def calculate(
     cell_shares : {"credibility", "internal"}
         How a counted frequency is split. By default the bank's own mix is weighted with that of
         the scaled and the older losses, so that a cell without a loss so far has a frequency too.
-        With ``"internal"``, as in the thesis, such a cell is left out.
+        With ``"internal"``, as in Jöhnemark (2012), such a cell is left out.
     gross_up : bool, default False
         Model the losses below the threshold too: each frequency is divided by its severity's
         probability of reaching the threshold, and the severity is not truncated.
@@ -179,7 +179,7 @@ def calculation(
         if options.rule == "model":
             found = model_distributions(fit, target, recipe.cells, plan.active, recipe.start)
             model = {cell: distribution(fit) for cell, distribution in found.items()}
-            remedy = "Make cells of them with by=, or use opscale.forecast."
+            remedy = "Make cells of them with by=, or use ops.forecast."
             warn_of_market_mix(fit, target, recipe.threshold, recipe.cells.by, remedy)
         choices = recipe.choices(plan.active, plan.own, plan.other, model)
         portfolio = Portfolio(plan.risks(choices))

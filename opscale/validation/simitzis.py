@@ -32,12 +32,12 @@ class ThesisComparison(Result):
     window : (float, float)
         The smallest and largest internal loss.
     moments : pandas.DataFrame
-        The thesis's Table 10, with the bias-corrected skewness and excess kurtosis.
+        His Table 10, with the bias-corrected skewness and excess kurtosis.
     lognormal : pandas.DataFrame
         For each sample, the fitted ``mu`` and ``sigma``, and the one-sample KS ``statistic``
         with Lilliefors's ``pvalue``, which allows for their estimation.
     quantiles : pandas.DataFrame
-        The thesis's Table 11 for each sample: observed and fitted lognormal quantiles.
+        His Table 11 for each sample: observed and fitted lognormal quantiles.
     """
 
     statistic: float
@@ -102,19 +102,19 @@ def thesis_comparison(scaled: pd.DataFrame, internal: pd.DataFrame) -> ThesisCom
         for name, amounts in samples.items():
             if len(amounts) < _FEWEST or amounts[0] == amounts[-1]:
                 raise InputError(
-                    f"The thesis's tests need at least {_FEWEST} {name} losses, not all equal, "
-                    f"from {money(ours[0])} to {money(ours[-1])}; there are {len(amounts)}. Check "
-                    "the unit of both tables, or use compare."
+                    f"The tests of Simitzis (2012) need at least {_FEWEST} {name} losses, not all "
+                    f"equal, from {money(ours[0])} to {money(ours[-1])}; there are "
+                    f"{len(amounts)}. Check the unit of both tables, or use compare."
                 )
         warn(
             InferenceWarning(
-                "The thesis's test ignores that each scaled loss has its own threshold, and "
-                "can reject a perfect scaling far more often than its level says. Use it only "
+                "The test of Simitzis (2012) ignores that each scaled loss has its own threshold, "
+                "and can reject a perfect scaling far more often than its level says. Use it only "
                 "to replicate, and validate with compare."
             )
         )
         if any(np.ptp(weights_of(table)) > 0 for table in (scaled, internal)):
-            warn(DataWarning("The thesis's procedure has no weights, so these had no effect."))
+            warn(DataWarning("Simitzis (2012) uses no weights, so these had no effect."))
         warn_of_leakage(scaled, internal, None)
 
     n, m = map(len, samples.values())
@@ -123,7 +123,7 @@ def thesis_comparison(scaled: pd.DataFrame, internal: pd.DataFrame) -> ThesisCom
     quantiles = {}
     for name, amounts in samples.items():
         mu, sigma = lognormal.loc[name, ["mu", "sigma"]]
-        # This is the default definition of SAS, which the thesis used.
+        # This is the default definition of SAS, which Simitzis (2012) used.
         quantiles[name] = np.quantile(amounts, _LEVELS, method="averaged_inverted_cdf")
         quantiles[f"{name}, lognormal"] = np.exp(mu + sigma * special.ndtri(_LEVELS))
     return ThesisComparison(

@@ -11,9 +11,9 @@ import pandas as pd
 from scipy import special
 
 from opscale._typing import Array
-from opscale.data.banks import bank_codes
+from opscale.data.banks import bank_codes, check_banks, with_covariates
 from opscale.data.checks import check_number
-from opscale.data.losses import weights_of
+from opscale.data.losses import is_scaled, weights_of
 from opscale.errors import (
     DroppedRowsWarning,
     ExtrapolationWarning,
@@ -24,6 +24,7 @@ from opscale.errors import (
     listing,
     warn,
 )
+from opscale.estimation.autodiff import inverse_mills
 from opscale.estimation.design import Design
 from opscale.estimation.results import Coefficients
 from opscale.regimes.model import MarkovRegimes, RegimeFit
@@ -55,6 +56,8 @@ from opscale.selection.heckman.diagnostics import (
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+REMOVED = "removed_selection"  # what scaling took out of a log loss
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -93,7 +96,16 @@ class PowerLawFit(ScalingFit):
     @property
     def verdict(self) -> str | None:
         """What the fit says of selection bias in plain words, or None without selection."""
-        return None if self._selection is None else verdict(self._coefficients, "location")
+        if self._selection is None:
+            return None
+        scaled = (
+            "Scaled losses have their source bank's selection term taken out, so they describe all "
+            "bank-years, with a loss or not."
+            if self.model.remove_selection
+            else "Scaled losses keep their source bank's selection term, so they are as selected "
+            "as the database is. remove_selection=True takes it out."
+        )
+        return f"{verdict(self._coefficients, 'location')} {scaled}"
 
     def refit_significant(self, level: float = 0.10, *, keep: Iterable[str] = ()) -> PowerLawFit:
         """Refit once without the insignificant terms of the location: Simitzis's Model 3.
@@ -160,8 +172,37 @@ class PowerLawFit(ScalingFit):
     def transform(
         self, amounts: Array, source: Matrices, target: Matrices, losses: pd.DataFrame
     ) -> Array:
-        # The Mills term is no part of the design, so it never enters the factor.
-        return amounts * np.exp(self._log_typical(target) - self._log_typical(source))
+        shift = self._log_typical(target) - self._log_typical(source)
+        return amounts * np.exp(shift - self._selection_terms(losses))
+
+    def _selection_terms(self, losses: pd.DataFrame) -> Array:
+        """What is still to be taken out of each log loss: 0 unless ``remove_selection``."""
+        if self._selection is None or not self.model.remove_selection or is_scaled(losses):
+            return np.zeros(len(losses))
+        params, z = self.params, self._selection.matrix(winsorised(losses, self._limits))
+        index = z @ params["selection"][list(self._selection.terms)].to_numpy()
+        return params["location", MILLS] * inverse_mills(index)
+
+    def prepare(self, losses: pd.DataFrame, banks: pd.DataFrame | None = None) -> pd.DataFrame:
+        table = super().prepare(losses, banks)
+        if self._selection is None or not self.model.remove_selection:
+            return table
+        if is_scaled(table) and not (REMOVED in table and table[REMOVED].notna().all()):
+            # Their own banks' covariates have given way to a target's.
+            raise InputError(
+                "remove_selection needs each loss's own covariates, and some of these losses have "
+                "been scaled already. Scale the original ones."
+            )
+        if self._labels is not None and REGIME not in table:
+            table = self._labels.assign(table)
+        banks = self.banks if banks is None else check_banks(banks)
+        return with_covariates(table, banks, self._selection.columns)
+
+    def _scale(self, table: pd.DataFrame, where: Target) -> pd.DataFrame:
+        scaled = super()._scale(table, where)
+        if not self.model.remove_selection or is_scaled(table):
+            return scaled
+        return scaled.assign(**{REMOVED: self._selection_terms(table)})
 
     def design_matrices(self, table: pd.DataFrame) -> Matrices:
         return super().design_matrices(winsorised(table, self._limits))
@@ -236,7 +277,8 @@ class PowerLawFit(ScalingFit):
     def _interval(
         self, logs: Callable[[Any], Array], level: float, name: str, index: pd.Index
     ) -> pd.DataFrame:
-        fit = replace(self, _coefficients=self._of_location())
+        whole = self.model.remove_selection
+        fit = self if whole else replace(self, _coefficients=self._of_location())
         return delta_interval(fit, logs, level, name, index)
 
     def _of_location(self) -> Coefficients:

@@ -82,6 +82,9 @@ class PowerLaw(PowerLawSpecification[PowerLawFit]):
         A size column. Shih's weighted fit divides the equation by its log.
     size_unit : float, default 1
         The unit in which that size is counted before the log is taken.
+    remove_selection : bool, default False
+        Whether `scale` takes each loss's selection term out. By default a scaled loss keeps its
+        source bank's, as in Simitzis (2012).
     cov : {"clustered", "sandwich", "classical"}, optional
         By default clustered if there is a ``bank`` column, else sandwich if there are
         weights, else classical.
@@ -92,7 +95,9 @@ class PowerLaw(PowerLawSpecification[PowerLawFit]):
     -----
     Loss ``i`` of bank ``b`` follows ``log(y_i) = x_i' beta + u_b + e_i``, where ``u_b`` is 0 unless
     ``effects="random"``. Selection adds ``theta * phi(z' gamma) / Phi(z' gamma)`` to the mean,
-    with ``gamma`` from the probit. That term never enters a scaling factor.
+    with ``gamma`` from the probit. By default that term does not enter the scaling factor. With
+    ``remove_selection`` the factor is divided by its exponential, so that the scaled losses have
+    the mean log ``x_target' beta`` of all bank-years, selected or not.
 
     References
     ----------

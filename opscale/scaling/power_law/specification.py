@@ -57,10 +57,14 @@ class PowerLawSpecification(ScalingModel[FitT]):
     omit: Sequence[str] = ()
     shih: str | None = None
     size_unit: float = 1.0
+    remove_selection: bool = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_choice("effects", self.effects, ("pooled", "random"))
+        check_choice("remove_selection", self.remove_selection, (False, True))
+        if self.remove_selection and self.selection is None:
+            raise InputError("remove_selection needs a probit. Give selection=, or leave it out.")
         check_number("size_unit", self.size_unit, 0)
         if self.shih is None and self.size_unit != 1:
             raise InputError('size_unit belongs to Shih\'s fit. Name its size too: shih="assets".')
@@ -116,7 +120,8 @@ class PowerLawSpecification(ScalingModel[FitT]):
             remedy = "The probit's covariates belong there, for every bank and period."
             require_columns(banks, self._selection_columns(), "the bank table", remedy)
         winsorized, trimmed = self._shares()
-        table = with_covariates(table, banks, dict.fromkeys([*self.covariates, *trimmed]))
+        probit = self._selection_columns() if self.remove_selection else []
+        table = with_covariates(table, banks, dict.fromkeys([*self.covariates, *trimmed, *probit]))
         limits = find_limits(winsorized, trimmed, table, banks)
         table = within(table, limits, "losses")
         if table["amount"].nunique() == 1:

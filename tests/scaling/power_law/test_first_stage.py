@@ -248,3 +248,54 @@ def test_the_whole_pipeline_runs_on_the_wisconsin_fund(wisconsin):
     assert any("only 5 periods" in str(warning) for warning in fit.warnings)
     assert len(fit.scale(claims, {"BCcov": 2e7, "regime": "high"})) == 6257
     assert fit.bootstrap(2).failed == 0
+
+
+@pytest.fixture(scope="module")
+def removing(planted):
+    model = ops.PowerLaw("log(assets)", selection="log(assets) + salary", remove_selection=True)
+    return model.fit(planted.external, planted.banks)
+
+
+def test_the_selection_term_is_kept_unless_it_is_asked_out(planted, removing):
+    losses, target = planted.external, {"assets": 1e10}
+    panel = planted.banks.assign(size=np.log(planted.banks["assets"]))
+    _, ols, joined = by_hand(losses, panel, ["bank", "year"], ["size", "salary"])
+    intercept, slope, theta = ols.params
+    keeping = ops.PowerLaw("log(assets)", selection="log(assets) + salary")
+    keeping = keeping.fit(losses, planted.banks)
+    kept, removed = (fit.scale(losses, target) for fit in (keeping, removing))
+    np.testing.assert_allclose(
+        np.log(kept["amount"] / removed["amount"]), theta * joined["mills"], rtol=1e-5
+    )
+    assert np.log(removed["amount"]).mean() == pytest.approx(intercept + slope * np.log(1e10))
+    factors = removing.factors(losses, target)
+    np.testing.assert_allclose(factors["factor"] * losses["amount"], removed["amount"])
+    assert (factors["lower"] < factors["factor"]).all()
+    assert "remove_selection=True" in keeping.verdict
+    assert "taken out" in removing.verdict
+
+
+def test_the_selection_term_is_taken_out_once(planted, removing, tmp_path):
+    losses, banks, target = planted.external, planted.banks, {"assets": 1e10}
+    once = removing.scale(losses, target)
+    twice = removing.scale(removing.scale(losses, {"assets": 5e10}), target)
+    np.testing.assert_allclose(twice["amount"], once["amount"])
+    ops.save_fit(removing, tmp_path / "fit.json", data=False)
+    saved = ops.load_fit(tmp_path / "fit.json").scale(losses, target, banks)
+    np.testing.assert_allclose(saved["amount"], once["amount"])
+    with pytest.raises(ops.InputError, match="scaled already"):
+        removing.scale(pd.concat([once, losses]), target)
+    with pytest.raises(ops.InputError, match="needs a probit"):
+        ops.PowerLaw("log(assets)", remove_selection=True)
+
+
+def test_without_the_term_scaled_losses_have_the_true_level_of_all_bank_years():
+    rng, n = np.random.default_rng(0), 20_000
+    size, salary, u, e = rng.standard_normal((4, n))
+    banks = pd.DataFrame({"bank": np.arange(n) // 10, "year": 2010 + np.arange(n) % 10})
+    banks = banks.assign(assets=1e11 * np.exp(size), salary=salary)
+    losses = banks[["bank", "year"]].assign(amount=np.exp(14 + 0.25 * size + 1.2 * u + 0.9 * e))
+    losses = losses[-0.7 + 0.5 * size + 0.6 * salary + u > 0]
+    model = ops.PowerLaw("log(assets)", selection="log(assets) + salary", remove_selection=True)
+    scaled = model.fit(losses, banks).scale(losses, {"assets": 2e10})
+    assert np.log(scaled["amount"]).mean() == pytest.approx(14 + 0.25 * np.log(0.2), abs=0.2)
