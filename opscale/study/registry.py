@@ -25,6 +25,7 @@ class Defaults:
     size_formula: str
     size: str | None
     without_regime: str
+    salary: str | None = None
 
     @classmethod
     def of(cls, target: pd.DataFrame, losses: pd.DataFrame) -> Defaults:
@@ -60,6 +61,13 @@ class Entry:
     model_tail: bool = False
 
 
+def _simitzis(defaults: Defaults) -> dict[str, Any]:
+    """Table 6 of Simitzis (2012), whose probit has the winsorised mean salary."""
+    salary = defaults.salary
+    probit = {"selection": quote(salary), "winsorize": {salary: 0.01}} if salary else {}
+    return {"effects": "random", "regimes": True, "selection": defaults.size_formula} | probit
+
+
 METHODS: dict[str, Entry] = {
     "truncated": Entry(
         scaling.TruncatedRegression, sensitivity=True, profile=True, model_tail=True
@@ -69,6 +77,7 @@ METHODS: dict[str, Entry] = {
     "random-effects": Entry(scaling.PowerLaw, lambda d: {"effects": "random"}),
     "heckman": Entry(scaling.PowerLaw, lambda d: {"selection": d.size_formula}),
     "regimes": Entry(scaling.PowerLaw, lambda d: {"regimes": True}),
+    "simitzis": Entry(scaling.PowerLaw, _simitzis),
     "gamlss": Entry(scaling.GAMLSS),
     "quantile": Entry(scaling.QuantileScaling),
     "location-scale": Entry(scaling.LocationScale),
@@ -96,6 +105,9 @@ def build(method: Method, defaults: Defaults, losses: pd.DataFrame, banks: Any) 
     kind: Any = METHODS[name].model
     known = [f.name for f in dataclasses.fields(kind) if not f.kw_only]
     known += [f.name for f in dataclasses.fields(kind) if f.kw_only]
+    if banks is not None and "selection" not in (method.model_extra or {}):
+        salaries = (c for c in banks.select_dtypes("number") if "salar" in str(c).lower())
+        defaults = dataclasses.replace(defaults, salary=next(salaries, None))
     options = METHODS[name].options(defaults) | (method.model_extra or {})
     if known[0] in ("formula", "scale"):
         # A method with regimes adds their term and interactions, unless the formula names them.

@@ -128,8 +128,8 @@ def scale(
     method: Annotated[
         Texts,
         _flag(
-            "truncated (the default), power-law, shih, random-effects, heckman, regimes, gamlss, "
-            "quantile or location-scale. Repeat to compare: the first one scales.",
+            "truncated (the default), power-law, shih, random-effects, heckman, regimes, "
+            "simitzis, gamlss, quantile or location-scale. Repeat to compare: the first scales.",
             "NAME",
         ),
     ] = None,

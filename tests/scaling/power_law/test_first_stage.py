@@ -284,7 +284,7 @@ def test_the_selection_term_is_taken_out_once(planted, removing, tmp_path):
     saved = ops.load_fit(tmp_path / "fit.json").scale(losses, target, banks)
     np.testing.assert_allclose(saved["amount"], once["amount"])
     with pytest.raises(ops.InputError, match="scaled already"):
-        removing.scale(pd.concat([once, losses]), target)
+        removing.scale(pd.concat([once, losses.assign(weight=1.0, threshold=0.0)]), target)
     with pytest.raises(ops.InputError, match="needs a probit"):
         ops.PowerLaw("log(assets)", remove_selection=True)
 
