@@ -36,6 +36,12 @@ def test_links_lead_to_files(page):
     assert [link for link in links if not (page.parent / link).exists()] == []
 
 
+@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
+def test_the_tests_and_benchmarks_that_a_page_names_exist(page):
+    paths = re.findall(r"(?<![\w/])(?:tests|benchmarks)/[\w/]+(?:\.py)?", page.read_text("utf-8"))
+    assert [path for path in paths if not (ROOT / path).exists()] == []
+
+
 def test_every_public_name_is_documented():
     page = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
     modules = [ops, ops.data, ops.scaling, ops.selection, ops.regimes, ops.severity]
