@@ -196,3 +196,17 @@ def test_several_targets_are_stacked_and_named_in_warnings(losses):
         fit.scale_each(losses, {"Paris": {"gross_income": {RETAIL: 1e9}}})
     with pytest.raises(ops.InputError, match="under its name"):
         fit.scale_each(losses, {"gross_income": 1e9})
+
+
+def test_a_frequency_takes_the_whole_banks_size(banks, losses):
+    whole = banks.groupby(["bank", "year"], as_index=False)["gross_income"].sum()
+    counts = ops.FrequencyScaling("log(assets)").fit(
+        losses, whole.rename(columns={"gross_income": "assets"})
+    )
+    severity, total = lognormal(FORMULA).fit(losses), counts.frequency({"assets": 5e9})
+    for target in (TARGET | {"assets": 5e9}, TABLE.assign(assets=5e9)):
+        rates = counts.frequency(target, 5e4, by="business_line", severity=severity)
+        shares = [severity.distribution(TARGET | {"business_line": b}).sf(5e4) for b in SIZES]
+        assert (rates / shares).sum() == pytest.approx(total)
+    with pytest.raises(ops.InputError, match="whole bank"):
+        counts.frequency({"assets": SIZES})

@@ -49,6 +49,7 @@ from opscale.scaling.frequency.panel import (
     warn_of_empty_banks,
 )
 from opscale.scaling.frequency.thinning import own_covariates, per_recorded_loss
+from opscale.scaling.line_sizes import line_columns, nested
 from opscale.scaling.target import Target, TargetLike, ranges_of, read_target
 
 if TYPE_CHECKING:
@@ -172,6 +173,7 @@ class FrequencyScalingFit(RegressionFit):
             ``attrs`` hold its threshold and the fitted dispersion, which `calculate`, `compound`
             and `scenario_points` read.
         """
+        target = self._whole_bank(target)
         wanted = self.threshold if threshold is None else threshold
         check_number("threshold", wanted, 0, closed=True)
         columns = [by] if isinstance(by, str) else list(by or [])
@@ -265,7 +267,17 @@ class FrequencyScalingFit(RegressionFit):
     def _columns(self) -> list[str]:
         return [name for design in self._designs.values() for name in design.columns]
 
+    def _whole_bank(self, target: TargetLike) -> TargetLike:
+        """The target, unless it gives a covariate of the count by business line."""
+        if names := [name for name in line_columns(target) if name in self._columns()]:
+            raise InputError(
+                f"The target gives {listing(names)} by business line, but a frequency is the whole "
+                "bank's. Count by a size of the whole bank, such as assets, and name that too."
+            )
+        return nested(target)
+
     def _target(self, target: TargetLike) -> Target:
+        target = self._whole_bank(target)
         where = read_target(target, self._designs.values(), list(self._periods.columns))
         ranges = self._digest.ranges if self._digest else ranges_of(self._periods, self._columns())
         where.warn_if_outside(ranges, self._designs.values())
