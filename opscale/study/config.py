@@ -12,11 +12,13 @@ from pathlib import Path
 from typing import Annotated, Any, Literal
 
 import tomli_w
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator, model_validator
 
 from opscale.errors import InputError, did_you_mean, listing
 
-VERSION = 1
+VERSION = 2
+# The methods of a study that names none, by the version of its file. The first one scales.
+DEFAULT_METHODS = {1: ("truncated", "power-law"), 2: ("hierarchical", "truncated", "power-law")}
 Amount = Annotated[float, Field(ge=0, allow_inf_nan=False)]
 Labels = dict[str, str | int | bool | list[str | int | bool]]  # the values of some columns
 Share = Annotated[float, Field(gt=0, lt=1)]
@@ -162,7 +164,7 @@ class Run(Section):
 class Study(Section):
     """A whole study."""
 
-    version: Literal[1]
+    version: Literal[1, 2]
     title: str = "Scaling study"
     out: str = "results"
     simulated_elasticity: float | None = None
@@ -171,14 +173,17 @@ class Study(Section):
     banks: Banks | None = None
     internal: Losses | None = None
     preparation: Preparation = Preparation()
-    methods: Annotated[list[Method], Field(min_length=1)] = [
-        Method(name="truncated"),
-        Method(name="power-law"),
-    ]
+    methods: Annotated[list[Method], Field(min_length=1)]
     uncertainty: Uncertainty = Uncertainty()
     validation: Validation = Validation()
     capital: Capital = Capital()
     run: Run = Run()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _with_default_methods(cls, document: dict[str, Any]) -> dict[str, Any]:
+        names = DEFAULT_METHODS[1 if document.get("version") == 1 else VERSION]
+        return {"methods": [{"name": name} for name in names]} | document
 
 
 def checked(document: dict[str, Any], source: str) -> Study:
@@ -243,7 +248,7 @@ def read_study(path: Path) -> Study:
         ) from error
     if isinstance(version := document.get("version"), int) and version > VERSION:
         raise InputError(
-            f"{path.name} has version {version}, and this opscale reads version {VERSION}. "
+            f"{path.name} has version {version}, and this opscale reads up to {VERSION}. "
             "Upgrade opscale."
         )
     folder = path.resolve().parent

@@ -69,6 +69,7 @@ def _simitzis(defaults: Defaults) -> dict[str, Any]:
 
 
 METHODS: dict[str, Entry] = {
+    "hierarchical": Entry(scaling.HierarchicalModel, sensitivity=True, model_tail=True),
     "truncated": Entry(
         scaling.TruncatedRegression, sensitivity=True, profile=True, model_tail=True
     ),

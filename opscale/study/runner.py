@@ -12,7 +12,7 @@ from joblib import parallel_config
 
 from opscale import validation
 from opscale.data.losses import thresholds_of
-from opscale.errors import DataWarning, InputError, OpscaleWarning, collect, warn
+from opscale.errors import DataWarning, InputError, ModelWarning, OpscaleWarning, collect, warn
 from opscale.estimation.resampling import dask_client
 from opscale.scaling.distributional import DistributionalFit
 from opscale.study import registry
@@ -80,16 +80,23 @@ class Outcome:
         return self.fits[self.label]
 
 
-def run_study(study: Study, tell: Callable[[str], None] = lambda _: None) -> Outcome:
-    """Run a study, and ``tell`` of each stage as it starts."""
+def run_study(
+    study: Study, tell: Callable[[str], None] = lambda _: None, *, fallback: bool = False
+) -> Outcome:
+    """Run a study, and ``tell`` of each stage as it starts.
+
+    With ``fallback``, the second method takes the place and the options of a first that refuses
+    them or the data. It is for a study whose methods the user did not choose.
+    """
     with workers(study.run):
-        return _Runner(Outcome(study), tell).run()
+        return _Runner(Outcome(study), tell, fallback).run()
 
 
 @dataclass
 class _Runner:
     outcome: Outcome
     tell: Callable[[str], None]
+    fallback: bool
 
     @contextmanager
     def stage(self, name: str, doing: str, *, optional: bool = False) -> Iterator[None]:
@@ -112,20 +119,19 @@ class _Runner:
 
     def run(self) -> Outcome:
         outcome, study = self.outcome, self.outcome.study
-        labels = registry.labels(study.methods)
+        registry.labels(study.methods)
         with self.stage("data", "Reading the files"):
             inputs = outcome.inputs = prepare(study)
             defaults = registry.Defaults.of(inputs.target, inputs.external)
-        for label, method in zip(labels, study.methods, strict=True):
-            with self.stage(label, f"Fitting {label}"):
-                model = registry.build(method, defaults, inputs.external, inputs.banks)
-                banks = inputs.peers() if model.needs_panel else inputs.banks
-                fit = outcome.fits[label] = model.fit(inputs.external, banks)
-                if sizes := fit.size_columns:
-                    size = next((name for name in sizes if name == defaults.size), sizes[0])
-                    outcome.elasticities[label], outcome.sizes[label] = fit.elasticity(size), size
-                if label == outcome.label:
-                    outcome.scaled = self.scale(fit)
+        try:
+            self.fit(0, defaults)
+        except InputError as error:
+            if not self.fallback:
+                raise
+            self.fall_back(error, defaults)
+            study = outcome.study
+        for place in range(1, len(study.methods)):
+            self.fit(place, defaults)
         if not outcome.fit.model.needs_internal:
             self.uncertainty(outcome.sizes.get(outcome.label))
         self.validate(defaults)
@@ -139,6 +145,31 @@ class _Runner:
         else:
             outcome.missing["capital"] = "It is switched off in the study file."
         return outcome
+
+    def fit(self, place: int, defaults: registry.Defaults) -> None:
+        outcome, inputs, methods = self.outcome, self.outcome.inputs, self.outcome.study.methods
+        label = registry.labels(methods)[place]
+        with self.stage(label, f"Fitting {label}"):
+            model = registry.build(methods[place], defaults, inputs.external, inputs.banks)
+            fit = model.fit(inputs.external, inputs.peers() if model.needs_panel else inputs.banks)
+            if not place:
+                outcome.scaled = self.scale(fit)
+            if sizes := fit.size_columns:
+                size = next((name for name in sizes if name == defaults.size), sizes[0])
+                outcome.elasticities[label], outcome.sizes[label] = fit.elasticity(size), size
+            outcome.fits[label] = fit
+
+    def fall_back(self, error: InputError, defaults: registry.Defaults) -> None:
+        study = self.outcome.study
+        first, second, *rest = study.methods
+        methods = [first.model_copy(update={"name": second.name}), *rest]
+        self.outcome.study = study.model_copy(update={"methods": methods})
+        try:
+            self.fit(0, defaults)
+        except InputError:
+            raise error from None
+        text = f"The method {second.name!r} scales, because {first.name!r} could not. {error}"
+        self.outcome.warnings.append((self.outcome.label, ModelWarning(text)))
 
     def scale(self, fit: Any) -> pd.DataFrame:
         inputs = self.outcome.inputs

@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 
 import opscale as ops
+from opscale.study.config import as_toml, read_study
 
 STUDY = """\
 version = 1  # a comment of the user's
@@ -41,7 +42,7 @@ def record(folder):
         (STUDY + "[capital]\nseverity='splise'", "Did you mean 'splice'"),
         (STUDY + "[[methods]]\nname='shih'\n[[methods]]\nname='shih'", "Two methods"),
         (STUDY + "[internal]\nfile='internal.csv'\n[validation]\nby=['line']", "'line'"),
-        (STUDY.replace("version = 1", "version = 2"), "Upgrade opscale"),
+        (STUDY.replace("version = 1", "version = 3"), "Upgrade opscale"),
         (STUDY.replace("version = 1", ""), "'version' is missing"),
         (STUDY + "oops", "not valid TOML"),
     ],
@@ -110,3 +111,14 @@ def test_a_study_file_of_version_1_still_runs(folder, opscale):
     expected = model.fit(external, banks).elasticity().value
     assert record("out")["elasticity"]["value"] == pytest.approx(expected)
     assert {"leaderboard", "cells", "sensitivity", "capital"} <= set(record("out")["tables"])
+
+
+@pytest.mark.parametrize(
+    ("version", "methods"),
+    [(1, ["truncated", "power-law"]), (2, ["hierarchical", "truncated", "power-law"])],
+)
+def test_each_version_keeps_its_default_methods(folder, version, methods):
+    Path("mine.toml").write_text(STUDY.replace("version = 1", f"version = {version}"))
+    Path("again.toml").write_bytes(as_toml(read_study(Path("mine.toml")), folder))
+    study = read_study(Path("again.toml"))
+    assert (study.version, [method.name for method in study.methods]) == (version, methods)

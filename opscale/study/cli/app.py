@@ -128,8 +128,9 @@ def scale(
     method: Annotated[
         Texts,
         _flag(
-            "truncated (the default), power-law, shih, random-effects, heckman, regimes, "
-            "simitzis, gamlss, quantile or location-scale. Repeat to compare: the first scales.",
+            "hierarchical (the default), truncated, power-law, shih, random-effects, heckman, "
+            "regimes, simitzis, gamlss, quantile or location-scale. Repeat to compare: the first "
+            "one scales.",
             "NAME",
         ),
     ] = None,
@@ -176,7 +177,7 @@ def scale(
     from opscale.study.cli.console import execute
     from opscale.study.cli.flags import study_of
 
-    execute(study_of(flags), out)
+    execute(study_of(flags), out, fallback=not method)
 
 
 @app.command()

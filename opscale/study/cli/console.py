@@ -26,10 +26,13 @@ def execute(
     folder: Path,
     source: Path | None = None,
     inputs: Mapping[str, bytes] | None = None,
+    fallback: bool = False,
 ) -> None:
     """Run a study, write its folder, and print the answer."""
     check_folder(study, folder, source)
-    outcome = run_study(study, lambda doing: print(f"{doing}...", file=sys.stderr, flush=True))
+    outcome = run_study(
+        study, lambda doing: print(f"{doing}...", file=sys.stderr, flush=True), fallback=fallback
+    )
     print("Writing the report...\n", file=sys.stderr, flush=True)
     try:
         names = write(outcome, folder, source, inputs)

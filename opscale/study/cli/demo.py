@@ -48,8 +48,7 @@ def demo_study(folder: Path, seed: int) -> tuple[Study, dict[str, bytes]]:
     for role in ("external", "internal"):
         sections[role]["threshold"] = float(getattr(market, role)["threshold"].max())
     methods: list[dict[str, object]] = [
-        {"name": name}
-        for name in ("truncated", "power-law", "random-effects", "quantile", "gamlss")
+        {"name": name} for name in ("hierarchical", "truncated", "power-law", "quantile", "gamlss")
     ]
     methods.insert(3, {"name": "heckman", "selection": "log(assets) + salary"})
     years = market.banks["year"]

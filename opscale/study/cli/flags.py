@@ -11,7 +11,7 @@ from typing import Any
 from opscale.data.parsing.column_names import MONEY, size_name
 from opscale.data.parsing.numbers import read_amount
 from opscale.errors import InputError
-from opscale.study.config import VERSION, Study, anchored, checked
+from opscale.study.config import DEFAULT_METHODS, VERSION, Study, anchored, checked
 
 
 def pairs(flag: str, items: Iterable[str] | None, example: str) -> list[tuple[str, str]]:
@@ -136,7 +136,8 @@ def study_of(flags: SimpleNamespace) -> Study:
     only_internal = flags.threshold is None and flags.internal_threshold is not None
     internal_currency = flags.internal_threshold and (flags.internal_threshold_currency or currency)
     options = {k: _value(v) for k, v in _once("--option", flags.option, "family=lognormal").items()}
-    methods = [_given(name=name) for name in flags.method or ("truncated", "power-law")]
+    names = flags.method or DEFAULT_METHODS[1 if "name" in options else VERSION]
+    methods = [_given(name=name) for name in names]
     for method in methods:
         pools = "location" in method["name"].lower() and len(methods) > 1
         method |= {} if pools else _given(formula=flags.formula)

@@ -35,7 +35,7 @@ def edit(name, change):
 def test_it_writes_what_the_library_computes_and_the_study_repeats_it(folder, opscale):
     assert opscale(SCALE + INTERNAL).code == 0
     external, banks = ops.read_losses("external.csv", 1e6), ops.read_banks("banks.csv")
-    fit = ops.TruncatedRegression("log(assets) + business_line").fit(external, banks)
+    fit = ops.HierarchicalModel("log(assets) + business_line").fit(external, banks)
     scaled = fit.scale(external, {"assets": 1e10})
     assert ops.read_losses("out/scaled.csv")["amount"].tolist() == pytest.approx(
         scaled["amount"].tolist(), rel=1e-14
@@ -234,3 +234,26 @@ def test_the_wisconsin_claims(shared, opscale, tmp_path, monkeypatch, flags):
     unmatched = [key not in known for key in zip(claims["PolicyNum"], claims["Year"], strict=True)]
     below = claims["Claim"] < (5000 if flags else 0)
     assert (sum(unmatched), len(dropped)) == (1, (below | pd.Series(unmatched)).sum())
+
+
+@pytest.mark.parametrize(
+    ("option", "title"),
+    [("family=lognormal", "lognormal"), ("reporting=false", ""), ("name=shih", "")],
+)
+def test_an_option_needs_no_method(folder, opscale, option, title):
+    assert opscale(SCALE, "--option", option).code == 0
+    key, value = option.split("=")
+    assert str(results("out")["study"]["methods"][0][key]).lower() == value
+    assert title in results("out")["tables"]["methods"][0]["model"]
+
+
+def test_the_second_default_scales_where_the_first_cannot(folder, opscale, monkeypatch):
+    def refuse(model, sample):
+        raise ops.InputError("These data do not suit it.")
+
+    monkeypatch.setattr(ops.HierarchicalModel, "estimate", refuse)
+    run = opscale(SCALE, "--option", "family=loglogistic")
+    assert (run.code, "do not suit it" in " ".join(run.err.split())) == (0, True)
+    assert results("out")["study"]["methods"][0]["name"] == "truncated"
+    assert ops.load_fit("out/fit.json").family == "loglogistic"
+    assert opscale(SCALE, "--method", "hierarchical").code == 2
