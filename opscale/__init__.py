@@ -20,6 +20,7 @@ if TYPE_CHECKING:
         TruncatedRegression,
     )
     from opscale.scaling.transformer import ScalingTransformer
+    from opscale.study.api import StudyResult, run_study
     from opscale.validation import compare
 
 __all__ = [
@@ -32,6 +33,7 @@ __all__ = [
     "PowerLaw",
     "QuantileScaling",
     "ScalingTransformer",
+    "StudyResult",
     "TruncatedRegression",
     "__version__",
     "capital",
@@ -43,6 +45,7 @@ __all__ = [
     "read_banks",
     "read_losses",
     "regimes",
+    "run_study",
     "save_fit",
     "scaling",
     "selection",
@@ -53,6 +56,8 @@ __all__ = [
 _PACKAGES = ("data", "scaling", "validation", "capital", "severity", "selection", "regimes")
 _MODULES = {
     "ScalingTransformer": "scaling.transformer",
+    "StudyResult": "study.api",
+    "run_study": "study.api",
     "load_fit": "persistence.fits",
     "save_fit": "persistence.fits",
 }

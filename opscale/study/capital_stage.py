@@ -80,7 +80,7 @@ def _count_model(study: Study, inputs: Inputs, defaults: Defaults) -> Any:
     if inputs.banks is None:
         raise InputError(
             "A frequency needs the internal losses (--internal), a bank table to scale it from "
-            "(--banks), or a number of losses a year (capital.frequency in the study file)."
+            "(--banks), or a number of losses a year (frequency=)."
         )
     formula = study.capital.frequency_formula or defaults.size_formula
     family: Any = study.capital.frequency_family or "poisson"  # the model checks it

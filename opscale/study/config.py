@@ -7,7 +7,7 @@ import hashlib
 import os
 import tomllib
 import typing
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator, Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -19,6 +19,12 @@ from opscale.errors import InputError, did_you_mean, listing
 VERSION = 2
 # The methods of a study that names none, by the version of its file. The first one scales.
 DEFAULT_METHODS = {1: ("truncated", "power-law"), 2: ("hierarchical", "truncated", "power-law")}
+# What a quick run leaves out.
+QUICK: dict[str, Any] = {
+    "uncertainty": {"bootstrap": 0, "sensitivity": False},
+    "validation": {"leaderboard": False},
+    "capital": {"replicates": 0},
+}
 Amount = Annotated[float, Field(ge=0, allow_inf_nan=False)]
 Labels = dict[str, str | int | bool | list[str | int | bool]]  # the values of some columns
 Share = Annotated[float, Field(gt=0, lt=1)]
@@ -186,6 +192,15 @@ class Study(Section):
         return {"methods": [{"name": name} for name in names]} | document
 
 
+def merged(first: Mapping[str, Any], second: Mapping[str, Any]) -> dict[str, Any]:
+    """Two sets of settings as one, table by table. The second prevails."""
+    both = {**first, **second}
+    for key in first.keys() & second.keys():
+        if isinstance(first[key], Mapping) and isinstance(second[key], Mapping):
+            both[key] = merged(first[key], second[key])
+    return both
+
+
 def checked(document: dict[str, Any], source: str) -> Study:
     """A study from plain values, with every fault named by its key."""
     try:
@@ -284,19 +299,21 @@ def _with_paths(study: Study, change: Callable[[Path], str]) -> Study:
     return study
 
 
-def anchored(study: Study, folder: Path) -> Study:
-    """The study with its relative paths taken from a folder."""
-    return _with_paths(study, lambda path: str((folder / path).resolve()))
+def anchored(study: Study, folder: Path, frames: Collection[str] = ()) -> Study:
+    """The study with its relative paths taken from a folder, but for the names of ``frames``."""
+    return _with_paths(
+        study, lambda path: str(path if str(path) in frames else (folder / path).resolve())
+    )
 
 
-def as_document(study: Study, folder: Path) -> dict[str, Any]:
+def as_document(study: Study, folder: Path | None) -> dict[str, Any]:
     """The study as plain values, for a file in ``folder``. Defaults are written out."""
-    folder = folder.resolve()
+    home = folder and folder.resolve()
 
     def near(path: Path) -> str:
         # Files in or beside the folder move with it; others are found from anywhere.
-        close = path.is_relative_to(folder.parent)
-        return Path(os.path.relpath(path, folder) if close else path).as_posix()
+        close = home and path.is_absolute() and path.is_relative_to(home.parent)
+        return Path(os.path.relpath(path, home) if close else path).as_posix()
 
     return _with_paths(study, near).model_dump(exclude_none=True) | {"out": "."}
 

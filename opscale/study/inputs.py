@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -18,6 +19,7 @@ from opscale.data.checks import whole_numbers
 from opscale.data.currency import refuse_different_currencies
 from opscale.data.ledger import Ledger
 from opscale.data.loading import Reading, load_banks, load_losses, require_shared_used
+from opscale.data.parsing.formats import Source
 from opscale.data.sizes import drop_missing_sizes
 from opscale.errors import DataWarning, InputError, did_you_mean, listing, warn
 from opscale.regimes import MarkovRegimes
@@ -68,24 +70,23 @@ class Inputs:
         """The bank table without the target's rows, for a model that counts empty years."""
         if self.banks is None or not self.names:
             return self.banks
-        why = "it has the target's size and no external loss, so it is taken to be the target"
-        if self.named:
-            why = "its losses are in the internal file"
-        warn(
-            DataWarning(
-                f"The bank table's rows for {listing(self.names)} were left out of the count of "
-                f"losses, because {why}. They would count as years without a loss. Remove those "
-                "rows to confirm it."
+        if not self.named:
+            warn(
+                DataWarning(
+                    f"The bank table's rows for {listing(self.names)} were left out of the count "
+                    "of losses, because it has the target's size and no external loss, so it is "
+                    "taken to be the target. If it is another bank, the frequency is a little too "
+                    "high: name the target in the bank column of the internal losses."
+                )
             )
-        )
         return self.banks[~pd.Index(bank_names(self.banks)).isin(self.names)]
 
 
-def prepare(study: Study) -> Inputs:
-    """Read, convert, match and restate, in that order."""
+def prepare(study: Study, frames: Mapping[str, Source] | None = None) -> Inputs:
+    """Read, convert, match and restate, in that order. ``frames`` stand for files, by name."""
     steps = study.preparation
     _check_steps(steps, study.banks is not None)
-    readings = _read(study)
+    readings = _read(study, frames or {})
     tables = {role: reading.table for role, reading in readings.items()}
     if "internal" in tables:
         refuse_different_currencies(tables["external"], tables["internal"])
@@ -94,7 +95,7 @@ def prepare(study: Study) -> Inputs:
     if "banks" in tables and "bank" in tables["external"]:
         matched = data.match_banks(tables["external"], tables["banks"], aliases=steps.aliases)
         tables["external"] = matched.losses
-    used = _columns_in_use(study, tables)
+    used = columns_in_use(study, tables)
     if steps.missing_sizes is not None:
         _settle_missing_sizes(tables, used, steps.missing_sizes)
     if steps.drop_unmatched:
@@ -120,7 +121,7 @@ def prepare(study: Study) -> Inputs:
     return Inputs(tables["external"], banks, internal, target, readings, tuple(names), named)
 
 
-def _read(study: Study) -> dict[str, Reading]:
+def _read(study: Study, frames: Mapping[str, Source]) -> dict[str, Reading]:
     """Read each file. An option of the preparation applies to those that have its column."""
     steps = study.preparation
     shared: dict[str, Any] = {"shared_columns": steps.columns, "shared_units": steps.units}
@@ -132,7 +133,11 @@ def _read(study: Study) -> dict[str, Reading]:
         options = section.model_dump(exclude_none=True) | shared
         options["other_sheets"] = [other.sheet for other in sections if other.file == section.file]
         load: Any = load_banks if role == "banks" else partial(load_losses, shared_ledger=ledger)
-        readings[role] = load(options.pop("file"), **options)
+        file = options.pop("file")
+        source = (
+            frames.get(file, file) if isinstance(file, str) else [frames.get(f, f) for f in file]
+        )
+        readings[role] = load(source, **options)
     present = {name for reading in readings.values() for name in reading.columns["name"]}
     for name in (name for name in steps.units if name not in present):
         raise InputError(f"A unit is given for {name!r}, which no file has. Check the name.")
@@ -142,7 +147,7 @@ def _read(study: Study) -> dict[str, Reading]:
     return readings
 
 
-def _columns_in_use(study: Study, tables: dict[str, pd.DataFrame]) -> list[str]:
+def columns_in_use(study: Study, tables: dict[str, pd.DataFrame]) -> list[str]:
     """The covariates that the target, a formula or another setting names."""
     settings = [*study.methods, study.validation, study.capital]
     values = [value for section in settings for value in section.model_dump().values()]
@@ -174,7 +179,7 @@ def _check_steps(steps: Preparation, has_banks: bool) -> None:
     if not has_banks and (steps.drop_unmatched or steps.aliases is not None):
         raise InputError("drop_unmatched and aliases need a bank table. Give one (--banks).")
     if (steps.prices is None) != (steps.price_year is None):
-        raise InputError("Restating needs both prices and price_year (--prices, --price-year).")
+        raise InputError("Restating needs both prices= and price_year= (--prices, --price-year).")
     if steps.sizes and steps.rates is None and steps.prices is None:
         raise InputError("sizes names columns of money to convert, so it needs rates or prices.")
     if steps.firm is not None and steps.mergers is None:

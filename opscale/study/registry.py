@@ -121,6 +121,8 @@ def build(method: Method, defaults: Defaults, losses: pd.DataFrame, banks: Any) 
         for key in ("spread", "shape", "selection")
         if options.get(key) is not True and options.get(key) == 1
     }
+    if options.get("by") is False:  # a study file cannot say None
+        options["by"] = None
     stepwise = options.pop("stepwise", False) if hasattr(kind, "stepwise") else False
     for key in (key for key in options if key not in known):
         raise InputError(

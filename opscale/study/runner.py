@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -12,13 +13,23 @@ from joblib import parallel_config
 
 from opscale import validation
 from opscale.data.losses import thresholds_of
-from opscale.errors import DataWarning, InputError, ModelWarning, OpscaleWarning, collect, warn
+from opscale.errors import (
+    DataWarning,
+    InputError,
+    ModelWarning,
+    OpscaleWarning,
+    collect,
+    listing,
+    warn,
+)
 from opscale.estimation.resampling import dask_client
 from opscale.scaling.distributional import DistributionalFit
 from opscale.study import registry
 from opscale.study.capital_stage import capital
+from opscale.study.cautions import Caution, ranked, section_of
 from opscale.study.config import Capital, Run, Study, Validation
 from opscale.study.inputs import Inputs, prepare
+from opscale.study.remedies import Reader, reworded
 
 
 @contextmanager
@@ -56,10 +67,13 @@ def workers(run: Run) -> Iterator[None]:
 class Outcome:
     """Everything that a study found. The first fit is the one that scales.
 
-    ``missing`` says why a stage has no result, and ``warnings`` pairs each with its stage.
+    ``missing`` says why a stage has no result. ``warnings`` pairs every warning with its stage,
+    and `cautions` are those to show. ``notes`` are facts that call for no action. ``frames`` are
+    the inputs that were data frames, by the name of the file that is to hold each.
     """
 
     study: Study
+    frames: Mapping[str, pd.DataFrame] = field(default_factory=dict)
     inputs: Inputs = field(init=False)
     scaled: pd.DataFrame = field(init=False)
     fits: dict[str, Any] = field(default_factory=dict)
@@ -68,6 +82,26 @@ class Outcome:
     results: dict[str, Any] = field(default_factory=dict)
     missing: dict[str, str] = field(default_factory=dict)
     warnings: list[tuple[str, OpscaleWarning]] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+    @property
+    def cautions(self) -> list[Caution]:
+        """The warnings about the answer, one for each cause, from the greatest impact."""
+        return [caution for caution in self._ranked() if caution.table is None]
+
+    def comparison_warnings(self, table: str | None = None) -> list[Caution]:
+        """The warnings that go with one table of comparisons, or with any."""
+        return [c for c in self._ranked() if c.table is not None and table in (None, c.table)]
+
+    def why_missing(self, reader: Reader = "file") -> dict[str, str]:
+        """``missing``, in a reader's terms."""
+        return {k: reworded(text, reader, section_of(k)) for k, text in self.missing.items()}
+
+    def _ranked(self) -> list[Caution]:
+        tables = dict.fromkeys(registry.labels(self.study.methods)[1:], "methods")
+        tables["leaderboard"] = "leaderboard"
+        readings = self.inputs.readings if hasattr(self, "inputs") else {}
+        return ranked(self.warnings, tables, {k: r.source for k, r in readings.items()})
 
     @property
     def label(self) -> str:
@@ -80,16 +114,40 @@ class Outcome:
         return self.fits[self.label]
 
 
-def run_study(
-    study: Study, tell: Callable[[str], None] = lambda _: None, *, fallback: bool = False
+def run(
+    study: Study,
+    tell: Callable[[str], None] = lambda _: None,
+    *,
+    reader: Reader = "file",
+    frames: Mapping[str, pd.DataFrame] | None = None,
+    fallback: bool = False,
 ) -> Outcome:
-    """Run a study, and ``tell`` of each stage as it starts.
+    """Run a study, and ``tell`` of each stage as it starts. An error is in the ``reader``'s terms.
 
     With ``fallback``, the second method takes the place and the options of a first that refuses
     them or the data. It is for a study whose methods the user did not choose.
     """
-    with workers(study.run):
-        return _Runner(Outcome(study), tell, fallback).run()
+    registry.labels(study.methods)
+    runner = _Runner(Outcome(study, frames or {}), tell, fallback)
+    try:
+        with workers(study.run):
+            return runner.run()
+    except InputError as error:
+        outcome = runner.outcome
+        outcome.warnings += [(runner.current, warning) for warning in error.warnings]
+        error.warnings = tuple(caution.worded(reader) for caution in outcome.cautions)
+        error.warnings += tuple(c.worded(reader) for c in outcome.comparison_warnings("methods"))
+        section = section_of(runner.current, str(error), _internal_name(outcome))
+        error.args = (reworded(str(error), reader, section),)
+        raise
+
+
+def _internal_name(outcome: Outcome) -> str | None:
+    """What messages call the internal losses, even before they have been read."""
+    file = outcome.study.internal and outcome.study.internal.file
+    if not isinstance(file, str):
+        return None
+    return outcome.frames[file].attrs.get("source") if file in outcome.frames else Path(file).name
 
 
 @dataclass
@@ -97,31 +155,29 @@ class _Runner:
     outcome: Outcome
     tell: Callable[[str], None]
     fallback: bool
+    current: str = "data"
 
     @contextmanager
     def stage(self, name: str, doing: str, *, optional: bool = False) -> Iterator[None]:
         """Keep a stage's warnings. An optional stage that the data cannot support says so."""
         self.tell(doing)
+        self.current = name
         with collect(quiet=True) as found:
             try:
                 yield
             except InputError as error:
                 found += error.warnings
                 if not optional:
-                    earlier = [warning for _, warning in self.outcome.warnings]
-                    error.warnings = tuple({str(w): w for w in (*earlier, *found)}.values())
+                    error.warnings = tuple(found)
                     raise
                 self.outcome.missing[name] = str(error)
-                found.append(DataWarning(f"This could not be computed. {error}"))
-        # A refit repeats its model's warnings, with a remark after them.
-        seen = tuple(str(warning) for _, warning in self.outcome.warnings)
-        self.outcome.warnings += [(name, w) for w in found if not str(w).startswith(seen)]
+                found.append(DataWarning(f"The {name} stage has no result. {error}"))
+        self.outcome.warnings += [(name, warning) for warning in found]
 
     def run(self) -> Outcome:
         outcome, study = self.outcome, self.outcome.study
-        registry.labels(study.methods)
-        with self.stage("data", "Reading the files"):
-            inputs = outcome.inputs = prepare(study)
+        with self.stage("data", "Reading the data"):
+            inputs = outcome.inputs = prepare(study, outcome.frames)
             defaults = registry.Defaults.of(inputs.target, inputs.external)
         try:
             self.fit(0, defaults)
@@ -132,6 +188,11 @@ class _Runner:
             study = outcome.study
         for place in range(1, len(study.methods)):
             self.fit(place, defaults)
+        if inputs.named and any(fit.model.needs_panel for fit in outcome.fits.values()):
+            outcome.notes.append(
+                f"The bank table's rows for {listing(inputs.names)} were left out of the peers' "
+                "count of losses, because that bank's losses are the internal ones."
+            )
         if not outcome.fit.model.needs_internal:
             self.uncertainty(outcome.sizes.get(outcome.label))
         self.validate(defaults)
@@ -143,7 +204,7 @@ class _Runner:
             with self.stage("capital", "Calculating capital", optional=optional):
                 outcome.results |= capital(study, inputs, outcome.fit, outcome.scaled, defaults)
         else:
-            outcome.missing["capital"] = "It is switched off in the study file."
+            outcome.missing["capital"] = "It is switched off."
         return outcome
 
     def fit(self, place: int, defaults: registry.Defaults) -> None:
@@ -167,6 +228,7 @@ class _Runner:
         try:
             self.fit(0, defaults)
         except InputError:
+            self.outcome.study, self.current = study, registry.labels(study.methods)[0]
             raise error from None
         text = f"The method {second.name!r} scales, because {first.name!r} could not. {error}"
         self.outcome.warnings.append((self.outcome.label, ModelWarning(text)))
@@ -187,7 +249,7 @@ class _Runner:
             return fit.scale(inputs.external, internal=inputs.internal)
         if inputs.target.empty:
             raise InputError(
-                "Name the target, such as --target assets=2e11, or [target] in a study."
+                'Name the target, as in target={"assets": 2e11} (--target assets=2e11).'
             )
         return fit.scale(inputs.external, inputs.where)
 
@@ -223,7 +285,7 @@ class _Runner:
         }
         if inputs.internal is None:
             if dict(wanted) != dict(Validation(leaderboard=wanted.leaderboard)):
-                raise InputError("The validation's settings need the internal losses: [internal].")
+                raise InputError("The validation's settings need the internal losses (--internal).")
             outcome.missing["validation"] = "No internal losses were given (--internal)."
         else:
             optional = (wanted.floor, wanted.match) == (Validation().floor, Validation().match)
@@ -238,7 +300,7 @@ class _Runner:
                     )
         models = {k: f.model for k, f in outcome.fits.items() if not f.model.needs_internal}
         if not wanted.leaderboard:
-            outcome.missing["leaderboard"] = "It is switched off (--quick, or in the study file)."
+            outcome.missing["leaderboard"] = "It is switched off, or the run is a quick one."
         elif "bank" not in inputs.external or defaults.size is None or not models:
             outcome.missing["leaderboard"] = (
                 "It needs a bank column, and a method that uses a size."

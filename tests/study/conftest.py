@@ -1,4 +1,6 @@
+import io
 import shlex
+from contextlib import redirect_stderr
 from types import SimpleNamespace
 
 import pytest
@@ -28,3 +30,16 @@ def opscale(capsys):
         return SimpleNamespace(code=stop.value.code or 0, out=printed.out, err=printed.err)
 
     return run
+
+
+@pytest.fixture(scope="session")
+def penalties(shared, tmp_path_factory):
+    """The folder of the default study of the US bank penalties, and what it printed as warnings."""
+    data, out = shared / "data" / "us-bank-penalties", tmp_path_factory.mktemp("penalties")
+    line = ["scale", data / "external.csv", "--out", out, "--target", "assets=4.46e11"]
+    line += ["--banks", data / "banks.csv", "--internal", data / "internal.csv"]
+    line += ["--threshold", "5000", "--internal-threshold", "5000"]
+    with pytest.raises(SystemExit) as stop, redirect_stderr(io.StringIO()) as printed:
+        main([str(word) for word in line])
+    assert not stop.value.code
+    return out, printed.getvalue()

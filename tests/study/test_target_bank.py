@@ -45,8 +45,7 @@ def test_the_target_is_found_in_both_tables_under_any_spelling(study, name):
     assert dropped.rows["bank"].tolist() == ["Example Bank"] * 12
     assert (inputs.name, len(inputs.external)) == ("Example Bank", 96)
     assert inputs.history["assets"].tolist() == OURS["assets"].tolist()
-    with pytest.warns(DataWarning, match="'Example Bank' were left out"):
-        assert set(inputs.peers()["bank"]) == set(BANKS["bank"])
+    assert set(inputs.peers()["bank"]) == set(BANKS["bank"])
     assert len(prepare(study(**tables)).external) == 96
 
 
@@ -60,7 +59,8 @@ def test_a_bank_that_the_table_tells_apart_is_kept(study):
 
 def test_without_a_name_the_target_is_known_by_its_size_and_its_lack_of_losses(study):
     tables = {"external": losses(BANKS, 2), "banks": pd.concat([BANKS, OURS])}
-    assert prepare(study(**tables)).name == "Example Bank"
+    with pytest.warns(DataWarning, match="'Example Bank' were left out"):
+        assert set(prepare(study(**tables)).peers()["bank"]) == set(BANKS["bank"])
     assert prepare(study({"target": {"assets": 4.6e10}}, **tables)).name is None
     assert prepare(study(**tables | {"external": losses(BANKS[::6], 1)})).name is None
     with pytest.warns(DataWarning, match="No loss of 'Example Bank' is counted"):

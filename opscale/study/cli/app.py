@@ -1,7 +1,6 @@
 """The command line. It imports the engine late, so that ``--help`` is quick."""
 
 import sys
-import tempfile
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Annotated, Any
@@ -102,9 +101,8 @@ def demo(
     from opscale.study.cli.console import execute
     from opscale.study.cli.demo import demo_study
 
-    with tempfile.TemporaryDirectory() as scratch:
-        study, inputs = demo_study(Path(scratch), seed)
-        execute(study, out, inputs=inputs)
+    study, frames = demo_study(seed)
+    execute(study, out, frames=frames)
 
 
 @app.command()
@@ -138,6 +136,9 @@ def scale(
         Text, _flag("By default, the logs of the target's sizes and the Basel categories.", "F")
     ] = None,
     option: Annotated[Texts, _flag("An option of the first method.", "family=lognormal")] = None,
+    settings: Annotated[
+        Texts, _flag("Any key of a study file.", "capital.level=0.99", "--set")
+    ] = None,
     column: Column = None,
     drop_below_threshold: DropBelow = False,
     drop_non_positive: DropNonPositive = False,

@@ -3,47 +3,36 @@
 from __future__ import annotations
 
 import sys
-import textwrap
 from collections.abc import Mapping
 from pathlib import Path
 
-from opscale.estimation.summary import formatted
+import pandas as pd
+
+from opscale.study import runner
+from opscale.study.api import StudyResult, announce, paragraph
 from opscale.study.config import Study
-from opscale.study.report.conclusions import answer
-from opscale.study.report.tables import methods_table
+from opscale.study.remedies import Reader
 from opscale.study.report.write import check_folder, write
-from opscale.study.runner import run_study
-
-
-def _paragraph(text: str) -> str:
-    return textwrap.fill(
-        text, 96, subsequent_indent="  ", break_on_hyphens=False, break_long_words=False
-    )
 
 
 def execute(
     study: Study,
     folder: Path,
     source: Path | None = None,
-    inputs: Mapping[str, bytes] | None = None,
+    frames: Mapping[str, pd.DataFrame] | None = None,
     fallback: bool = False,
 ) -> None:
-    """Run a study, write its folder, and print the answer."""
-    check_folder(study, folder, source)
-    outcome = run_study(
-        study, lambda doing: print(f"{doing}...", file=sys.stderr, flush=True), fallback=fallback
-    )
-    print("Writing the report...\n", file=sys.stderr, flush=True)
+    """Run a study, write its folder, and print the answer. ``source`` is its file."""
+    check_folder(study, folder, source, frames)
+    reader: Reader = "file" if source or frames else "flags"
+    outcome = runner.run(study, announce, reader=reader, frames=frames, fallback=fallback)
+    announce("Writing the report")
     try:
-        names = write(outcome, folder, source, inputs)
+        names = write(outcome, folder, source)
     finally:
-        for stage, warning in outcome.warnings:
-            print(_paragraph(f"Warning ({stage}): {warning}"), file=sys.stderr, flush=True)
-    if outcome.elasticities:
-        table = methods_table(outcome).filter(["elasticity", "lower", "upper", "true_elasticity"])
-        table.columns = table.columns.str.replace("_", " ")
-        print(f"\nSize elasticity, with 95% intervals\n{formatted(table).rename_axis(None)}")
-    for topic, text in answer(outcome).items():
-        print(f"\n{_paragraph(f'{topic.capitalize()}: {text}')}")
-    print(f"\n{_paragraph(f'Wrote to {folder}: ' + ', '.join(names))}")
+        lines = [f"Note: {note}" for note in outcome.notes]
+        lines += [f"Warning ({c.stage}): {c.text(reader)}" for c in outcome.cautions]
+        print("", *map(paragraph, lines), sep="\n", file=sys.stderr, flush=True)
+    print(f"\n{StudyResult(outcome, source, reader)}")
+    print(f"\n{paragraph(f'Wrote to {folder}: ' + ', '.join(names))}")
     print(f"Open {folder / 'report.html'}")

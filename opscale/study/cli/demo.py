@@ -9,7 +9,7 @@ import pandas as pd
 from opscale.data import Market, simulate_market
 from opscale.data.shapes import as_consortium_extract, as_ledger, as_wide_table
 from opscale.persistence.atomic import publish
-from opscale.study.config import VERSION, Study, anchored, checked
+from opscale.study.config import VERSION, Study, checked
 from opscale.study.report.tables import as_csv
 
 
@@ -36,12 +36,12 @@ def write_files(folder: Path, seed: int) -> list[str]:
     return list(files)
 
 
-def demo_study(folder: Path, seed: int) -> tuple[Study, dict[str, bytes]]:
-    """Write a simulated market's files in a folder, and give their study and their content."""
+def demo_study(seed: int) -> tuple[Study, dict[str, pd.DataFrame]]:
+    """A simulated market's study, and its tables by the names of their files."""
     market, tables = _simulated(seed)
-    files = {f"simulated-{role}.csv": as_csv(table) for role, table in tables.items()}
-    for name, content in files.items():
-        (folder / name).write_bytes(content)
+    frames = {f"simulated-{role}.csv": table.copy() for role, table in tables.items()}
+    for name, frame in frames.items():
+        frame.attrs["source"] = name
     sections: dict[str, dict[str, object]] = {
         role: {"file": f"simulated-{role}.csv"} for role in tables
     }
@@ -61,4 +61,4 @@ def demo_study(folder: Path, seed: int) -> tuple[Study, dict[str, bytes]]:
         "capital": {"window": [int(years.min()), int(years.max())], "replicates": 39},
         "run": {"seed": seed},
     }
-    return anchored(checked(document, "the demonstration"), folder), files
+    return checked(document, "the demonstration"), frames

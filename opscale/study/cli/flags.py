@@ -11,7 +11,7 @@ from typing import Any
 from opscale.data.parsing.column_names import MONEY, size_name
 from opscale.data.parsing.numbers import read_amount
 from opscale.errors import InputError
-from opscale.study.config import DEFAULT_METHODS, VERSION, Study, anchored, checked
+from opscale.study.config import DEFAULT_METHODS, QUICK, VERSION, Study, anchored, checked, merged
 
 
 def pairs(flag: str, items: Iterable[str] | None, example: str) -> list[tuple[str, str]]:
@@ -177,11 +177,15 @@ def study_of(flags: SimpleNamespace) -> Study:
             **{name: getattr(flags, name) for name in _PREPARATION},
         ),
         methods=methods,
-        uncertainty={"bootstrap": 0, "sensitivity": False} if flags.quick else {},
-        validation={"leaderboard": not flags.quick},
-        capital=_given(window=_window(flags.window), replicates=0 if flags.quick else None),
+        capital=_given(window=_window(flags.window)),
         run=_given(seed=flags.seed, workers=flags.workers),
     )
+    document = merged(QUICK, document) if flags.quick else document
+    for key, text in _once("--set", flags.settings, "capital.level=0.99").items():
+        setting = _value(text)
+        for name in reversed(key.split(".")):
+            setting = {name: setting}
+        document = merged(document, setting)
     return anchored(checked(document, "the options"), Path.cwd())
 
 

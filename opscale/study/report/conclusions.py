@@ -5,16 +5,19 @@ from __future__ import annotations
 import numpy as np
 
 from opscale.estimation.summary import money
+from opscale.study.cautions import section_of
+from opscale.study.remedies import Reader, reworded
 from opscale.study.runner import Outcome
 
 
-def answer(outcome: Outcome) -> dict[str, str]:
+def answer(outcome: Outcome, reader: Reader = "file") -> dict[str, str]:
     """The scaling, whether it validates, and the capital."""
     missing = outcome.missing
     tested = (
         outcome.results.get("conclusion") or f"The scaling was not tested. {missing['validation']}"
     )
-    return {"scaling": _scaling(outcome), "validation": tested, "capital": _capital(outcome)}
+    found = {"scaling": _scaling(outcome), "validation": tested, "capital": _capital(outcome)}
+    return {topic: reworded(text, reader, section_of(topic)) for topic, text in found.items()}
 
 
 def target_in_words(outcome: Outcome) -> str:

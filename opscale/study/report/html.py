@@ -81,7 +81,7 @@ def as_html(outcome: Outcome, tables: dict[str, pd.DataFrame]) -> bytes:
 
 def placeholder(outcome: Outcome) -> bytes:
     """The answer and the warnings alone, in place of a report that could not be drawn."""
-    lines = [*answer(outcome).values(), *(f"Warning: {text}" for _, text in outcome.warnings)]
+    lines = [*answer(outcome).values(), *(f"Warning: {c.text()}" for c in outcome.cautions)]
     return (
         f'<!DOCTYPE html>\n<html lang="en"><meta charset="utf-8">'
         f"<title>{escape(outcome.study.title)}</title><h1>{escape(outcome.study.title)}</h1>\n"
@@ -96,7 +96,6 @@ def _rendered(outcome: Outcome, tables: dict[str, pd.DataFrame]) -> bytes:
     )
     environment.filters.update(money=money, number=number, picture=embedded, shown=_shown)
     source = files("opscale.study.report").joinpath("report.html.j2").read_text(encoding="utf-8")
-    others = [*list(outcome.fits)[1:], "leaderboard"]
     spellings = _spellings(outcome)
     page = environment.from_string(source).render(
         study=outcome.study,
@@ -104,8 +103,8 @@ def _rendered(outcome: Outcome, tables: dict[str, pd.DataFrame]) -> bytes:
         results=outcome.results,
         tables=tables,
         answer=answer(outcome),
-        warnings=[(stage, w) for stage, w in outcome.warnings if stage not in others],
-        other_warnings=[(stage, w) for stage, w in outcome.warnings if stage in others],
+        warnings=[(c.stage, c.text()) for c in outcome.cautions],
+        other_warnings=[(c.stage, c.text()) for c in outcome.comparison_warnings()],
         overview=_overview(outcome),
         groups=_groups(outcome.inputs.external),
         spellings=spellings,

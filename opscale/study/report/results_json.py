@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import io
 import json
 import math
 import platform
@@ -18,6 +19,7 @@ import pandas as pd
 from opscale._version import __version__
 from opscale.study.config import as_document, input_files
 from opscale.study.report.conclusions import answer
+from opscale.study.report.tables import input_csv
 from opscale.study.runner import Outcome
 
 FORMAT, VERSION = "opscale-results", 1
@@ -54,14 +56,15 @@ def fingerprints(outcome: Outcome) -> dict[str, dict[str, str]]:
     """Each input's name and SHA-256."""
     found = {}
     for key, path in input_files(outcome.study).items():
-        with path.open("rb") as file:
+        frame = outcome.frames.get(str(path))
+        with path.open("rb") if frame is None else io.BytesIO(input_csv(frame)) as file:
             digest = hashlib.file_digest(file, "sha256").hexdigest()
         found[key.removesuffix(".file")] = {"file": path.name, "sha256": digest}
     return found
 
 
 def as_json(
-    outcome: Outcome, tables: dict[str, pd.DataFrame], folder: Path, files: Iterable[str]
+    outcome: Outcome, tables: dict[str, pd.DataFrame], folder: Path | None, files: Iterable[str]
 ) -> bytes:
     """The record of a run whose study file is in ``folder``."""
     check, sources = outcome.results.get("validation"), outcome.results.get("capital")
@@ -76,7 +79,8 @@ def as_json(
         "elasticity": None if elasticity is None else asdict(elasticity),
         "validation": None if check is None else {name: getattr(check, name) for name in _TEST},
         "capital": None,
-        "not_computed": outcome.missing,
+        "not_computed": outcome.why_missing(),
+        "notes": outcome.notes,
         "warnings": tables["warnings"].to_dict("records"),
         "tables": {name: t.to_dict("records") for name, t in tables.items() if name != "warnings"},
         "inputs": fingerprints(outcome),

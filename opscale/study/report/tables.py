@@ -13,6 +13,8 @@ import numpy as np
 import pandas as pd
 
 from opscale.errors import DroppedRowsWarning
+from opscale.study.cautions import Caution
+from opscale.study.remedies import Reader
 from opscale.study.runner import Outcome
 
 
@@ -66,7 +68,7 @@ def dropped_rows(outcome: Outcome) -> pd.DataFrame | None:
     return pd.concat([part.astype(object) for part in parts], ignore_index=True) if parts else None
 
 
-def tables(outcome: Outcome) -> dict[str, pd.DataFrame]:
+def tables(outcome: Outcome, reader: Reader = "file") -> dict[str, pd.DataFrame]:
     """Every table that the study has, flat, by name."""
     results = outcome.results
     coefficients = {label: fit.coef_table() for label, fit in outcome.fits.items()}
@@ -91,8 +93,18 @@ def tables(outcome: Outcome) -> dict[str, pd.DataFrame]:
     if counts := results.get("frequency"):
         found["frequency"] = counts.coef_table()
     flat = {name: t.reset_index() for name, t in found.items() if t is not None and len(t)}
-    rows = [(stage, type(w).__name__, str(w)) for stage, w in outcome.warnings]
-    return flat | {"warnings": pd.DataFrame(rows, columns=["stage", "kind", "message"])}
+    if others := outcome.comparison_warnings():
+        table = _warnings_table(others, reader).drop(columns="rank")
+        flat["comparison_warnings"] = table.assign(table=[caution.table for caution in others])
+    return flat | {"warnings": _warnings_table(outcome.cautions, reader)}
+
+
+def _warnings_table(cautions: list[Caution], reader: Reader) -> pd.DataFrame:
+    rows = [
+        (c.stage, type(c.warning).__name__, c.text(reader), rank, c.impact)
+        for rank, c in enumerate(cautions, start=1)
+    ]
+    return pd.DataFrame(rows, columns=["stage", "kind", "message", "rank", "impact"])
 
 
 _FORMULA = ("=", "+", "-", "@", "\t", "\r")
@@ -119,6 +131,12 @@ def as_csv(table: pd.DataFrame) -> bytes:
     text = '"'.join(parts)
     # Excel needs the mark to read anything beyond ASCII.
     return text.encode("utf-8" if text.isascii() else "utf-8-sig")
+
+
+def input_csv(frame: pd.DataFrame) -> bytes:
+    """The file that stands for a data frame. An index that has names becomes columns."""
+    named = [name for name in frame.index.names if name in ("bank", "year", "quarter", "date")]
+    return as_csv(frame.reset_index([name for name in named if name not in frame]))
 
 
 def as_workbook(tables: Mapping[str, pd.DataFrame]) -> bytes:

@@ -2,45 +2,72 @@
 
 from __future__ import annotations
 
+import hashlib
+import io
 import json
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from pathlib import Path
+from typing import Any
 
-from opscale.errors import InputError, OpscaleWarning, collect
+import numpy as np
+import pandas as pd
+
+from opscale.errors import DataWarning, InputError, OpscaleWarning, collect
 from opscale.persistence.atomic import publish
 from opscale.persistence.fits import fit_as_json
 from opscale.study.config import Study, as_toml, input_files, is_untouched
+from opscale.study.inputs import columns_in_use, prepare
 from opscale.study.report import html, results_json
-from opscale.study.report.tables import as_csv, as_workbook, dropped_rows, tables
+from opscale.study.report.tables import as_csv, as_workbook, dropped_rows, input_csv, tables
 from opscale.study.runner import Outcome
 
 STUDY, DROPPED = "study.toml", "dropped.csv"
 _NAMES = ("scaled.csv", "results.json", "report.html", "tables.xlsx", "fit.json", STUDY, DROPPED)
 
 
-def check_folder(study: Study, folder: Path, source: Path | None = None) -> None:
+def check_folder(
+    study: Study,
+    folder: Path,
+    source: Path | None = None,
+    frames: Mapping[str, pd.DataFrame] | None = None,
+) -> None:
     """Refuse, before any work is done, a folder where the output would destroy something."""
+    frames = frames or {}
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file. Give a folder for the output (--out).")
-    for path in input_files(study).values():
-        if any(_same(path, folder / name) for name in _NAMES):
-            raise InputError(f"The output would replace the input {path}. Choose another --out.")
-    checks = {STUDY: is_untouched, "report.html": _is_report, "tables.xlsx": _is_workbook}
-    for name, is_ours in (checks | {"results.json": _is_record, "fit.json": _is_record}).items():
+    for path in (path for path in input_files(study).values() if str(path) not in frames):
+        if any(_same(path, folder / name) for name in (*_NAMES, *frames)):
+            raise InputError(
+                f"The output would replace the input {path}. Choose another folder (--out)."
+            )
+    checks: dict[str, Callable[[Path], bool]] = {STUDY: is_untouched}
+    checks |= {"report.html": _is_report, "tables.xlsx": _is_workbook}
+    checks |= {"results.json": _is_record, "fit.json": _is_record}
+    checks |= {name: partial(_is_input, frame=frame) for name, frame in frames.items()}
+    for name, is_ours in checks.items():
         there = folder / name
         try:
             replaceable = not there.is_file() or _same(source, there) or is_ours(there)
         except OSError as error:
             raise InputError(
                 f"Cannot read {there}: {error.strerror}. Close any program that has it open, or "
-                "choose another --out."
+                "choose another folder (--out)."
             ) from error
         if not replaceable:
             raise InputError(
                 f"The output would replace {there}, which opscale did not write or which has been "
-                "edited. Move it, or choose another --out."
+                "edited. Move it, or choose another folder (--out)."
             )
+
+
+def _is_input(path: Path, frame: pd.DataFrame) -> bool:
+    """Whether a file is this frame, or another that the last run here wrote and is unchanged."""
+    content = path.read_bytes()
+    recorded = str(_last_run(path.parent).get("inputs"))
+    unchanged = _wrote(path.parent, path.name) and hashlib.sha256(content).hexdigest() in recorded
+    return unchanged or content == input_csv(frame)
 
 
 def _is_report(path: Path) -> bool:
@@ -69,19 +96,17 @@ def _same(first: Path | None, second: Path) -> bool:
     return first is not None and first.exists() and second.exists() and first.samefile(second)
 
 
-def write(
-    outcome: Outcome,
-    folder: Path,
-    source: Path | None = None,
-    inputs: Mapping[str, bytes] | None = None,
-) -> list[str]:
+def write(outcome: Outcome, folder: Path, source: Path | None = None) -> list[str]:
     """Write every output or none, and name them.
 
-    ``source`` is the study file that was run, which is never rewritten. ``inputs`` are the
-    study's own input files, if they are to be put in the folder too.
+    ``source`` is the study file that was run, which is never rewritten.
     """
-    home = Path(outcome.study.external.file).parent if inputs else folder
-    check_folder(outcome.study, folder, source)  # a file may have appeared during a long run
+    # A file may have appeared during a long run.
+    check_folder(outcome.study, folder, source, outcome.frames)
+    inputs = {name: input_csv(frame) for name, frame in outcome.frames.items()}
+    if inputs and (problem := _not_repeatable(outcome, inputs)):
+        text = f"study.toml may not repeat this run, because the inputs change as CSV. {problem}"
+        outcome.warnings.append(("report", DataWarning(text)))
     report = _report(outcome)
     found = tables(outcome)
     files = {
@@ -93,13 +118,36 @@ def write(
     if (dropped := dropped_rows(outcome)) is not None:
         files[DROPPED] = as_csv(dropped)
     if not _same(source, folder / STUDY):
-        files[STUDY] = as_toml(outcome.study, home)
-    files |= inputs or {}
+        files[STUDY] = as_toml(outcome.study, folder)
+    files |= inputs
     files["results.json"] = results_json.as_json(
-        outcome, found, home, {*files, "results.json", STUDY}
+        outcome, found, folder, {*files, "results.json", STUDY}
     )
     publish(folder, files, [DROPPED] if DROPPED not in files and _wrote(folder, DROPPED) else [])
     return list(files)
+
+
+def _not_repeatable(outcome: Outcome, files: Mapping[str, bytes]) -> str:
+    """How the files that stand for data frames read back differently, if they do."""
+    try:
+        with collect(quiet=True):
+            again = prepare(outcome.study, {name: io.BytesIO(c) for name, c in files.items()})
+    except InputError as error:
+        return str(error)
+    for role in outcome.inputs.readings:
+        ours, theirs = getattr(outcome.inputs, role), getattr(again, role)
+        used = ["amount", "threshold", "weight", "year", *columns_in_use(outcome.study, {"": ours})]
+        for name in (name for name in used if name in ours):
+            first, second = ours[name], theirs.get(name, pd.Series())
+            if first.dtype.kind in "fiu":
+                same = second.dtype.kind in "fiu" and np.array_equal(
+                    *(x.to_numpy(float, na_value=np.nan) for x in (first, second)), equal_nan=True
+                )
+            else:
+                same = second.dtype.kind not in "fiu" and first.nunique() == second.nunique()
+            if not same:
+                return f"Give the column {name!r} plain numbers, or labels that are not numbers."
+    return ""
 
 
 def _report(outcome: Outcome) -> bytes:
@@ -116,14 +164,18 @@ def _report(outcome: Outcome) -> bytes:
                     "results.json."
                 )
             )
-    seen = {str(warning) for _, warning in outcome.warnings}
-    outcome.warnings += [("report", warning) for warning in found if str(warning) not in seen]
+    outcome.warnings += [("report", warning) for warning in found]
     return page or html.placeholder(outcome)
+
+
+def _last_run(folder: Path) -> dict[str, Any]:
+    try:
+        return dict(json.loads((folder / "results.json").read_bytes()))
+    except (OSError, ValueError, TypeError):
+        return {}
 
 
 def _wrote(folder: Path, name: str) -> bool:
     """Whether the last run in a folder says that it wrote a file."""
-    try:
-        return name in json.loads((folder / "results.json").read_bytes())["files"]
-    except (OSError, ValueError, KeyError, TypeError):
-        return False
+    files = _last_run(folder).get("files")
+    return isinstance(files, list) and name in files

@@ -66,16 +66,12 @@ def test_the_report_shows_its_figures_and_makes_no_request(demo):
     check_in_browser(demo / "report.html")
 
 
-def test_the_us_bank_penalties(shared, opscale, tmp_path, monkeypatch):
-    monkeypatch.chdir(shared / "data" / "us-bank-penalties")
-    line = (
-        "scale external.csv --banks banks.csv --internal internal.csv --threshold 5000 "
-        "--internal-threshold 5000 --target assets=4.46e11 --out"
-    )
-    assert opscale(line, tmp_path).code == 0
-    record = json.loads((tmp_path / "results.json").read_bytes())
+@pytest.mark.xdist_group("penalties")
+def test_the_us_bank_penalties(penalties):
+    folder = penalties[0]
+    record = json.loads((folder / "results.json").read_bytes())
     elasticities = [round(row["elasticity"], 4) for row in record["tables"]["methods"]]
     assert elasticities[1:] == [0.9885, 0.7211]
-    assert len((tmp_path / "scaled.csv").read_bytes().splitlines()) == 1 + 1062
+    assert len((folder / "scaled.csv").read_bytes().splitlines()) == 1 + 1062
     assert record["not_computed"] == {}
-    check_in_browser(tmp_path / "report.html")
+    check_in_browser(folder / "report.html")
