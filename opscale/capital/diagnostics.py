@@ -12,6 +12,7 @@ from scipy import special
 from opscale.capital.aggregate.copula import Link
 from opscale.capital.aggregate.portfolio import Portfolio
 from opscale.capital.aggregate.risk import Risk, warn_of_infinite_mean
+from opscale.capital.cell_severity.assign import Choice
 from opscale.capital.cells import name_of
 from opscale.capital.frequency.counts import Count
 from opscale.capital.observed import warn_if_reached
@@ -25,13 +26,13 @@ _ROUGH = 1e-3  # the FFT's tolerance for a figure that only a warning quotes
 
 
 def diagnose(
-    result: Capital, plan: Plan, risks: Mapping[int, Risk], model: Mapping[int, Any]
+    result: Capital, plan: Plan, choices: Mapping[int, Choice], model: Mapping[int, Any]
 ) -> None:
     """Warn of whatever makes a result doubtful."""
     warn_if_reached(result.capital, result.level, plan.internal, result.threshold)
     _check_tail(result, plan)
-    _check_rules(result, plan)
-    _check_dispersion(result, plan, risks)
+    _check_rules(result, plan, choices)
+    _check_dispersion(result, plan, plan.risks(choices))
     for cell in plan.scenarios:
         _check_scenario(result, plan, cell, model)
 
@@ -71,15 +72,13 @@ def _check_tail(result: Capital, plan: Plan) -> None:
         )
 
 
-def _check_rules(result: Capital, plan: Plan) -> None:
+def _check_rules(result: Capital, plan: Plan, choices: Mapping[int, Choice]) -> None:
     """Warn where Jöhnemark's (2012) rules for sparse cells decide a severity."""
-    recipe, table = plan.recipe, result.cells
-    wanted, cells = recipe.severity, [cell for cell in plan.active if cell not in recipe.given]
+    wanted, table = plan.recipe.severity, result.cells
     if wanted == "pooled":
         return
     got = table["rule"].str.startswith(wanted).to_numpy()
-    edge = (table["internal"] + table["external"]).to_numpy() == recipe.min_losses
-    sparse = [cell for cell in cells if not got[cell] or edge[cell]]
+    sparse = [cell for cell, choice in choices.items() if choice.borderline]
     if not got.any():
         warn(
             ModelWarning(
@@ -93,8 +92,8 @@ def _check_rules(result: Capital, plan: Plan) -> None:
             ModelWarning(
                 f"The losses are too few, or only just enough, for the {wanted!r} severity in "
                 f"{_names(plan, sparse)}, with {share:.0%} of the capital. One more loss can "
-                'change a cell\'s rule and make the capital jump. severity="pooled" and '
-                "opscale.forecast have no such rule."
+                'change a cell\'s rule or weights, and so the capital. severity="pooled" and '
+                "ops.forecast have no such rule."
             )
         )
 
@@ -136,7 +135,7 @@ def _check_dispersion(result: Capital, plan: Plan, risks: Mapping[int, Risk]) ->
             ModelWarning(
                 f"The bank had between {counts.min():,} and {counts.max():,} losses a year, which "
                 f"is more variation than the cells' counts allow. With it the capital would be "
-                f'{money(wider)}. Use frequency="negbin" with by=[], or opscale.forecast; if the '
+                f'{money(wider)}. Use frequency="negbin" with by=[], or ops.forecast; if the '
                 "bank grew, give its past sizes."
             )
         )

@@ -187,7 +187,7 @@ def calculation(
             _check_gross_up(plan, portfolio)
         seed = seed_sequence(options.seed)
         result = _capital(plan, choices, portfolio, level, seed, options.workers)
-        diagnose(result, plan, portfolio.risks, model)
+        diagnose(result, plan, choices, model)
     return replace(result, warnings=tuple(caught)), plan
 
 

@@ -56,7 +56,7 @@ def test_a_heavy_cell_without_an_internal_loss_gets_its_capital(world):
         with pytest.warns(DataWarning, match="'Trading and Sales', so those cells get no capital"):
             thesis = calculate(internal, scaled, window=WINDOW, **options)
         assert thesis.capital < truth / 2
-        # A cell's first loss is evidence, but switches it on only under the thesis's rule.
+        # A cell's first loss is evidence, but switches it on only under Jöhnemark's rule.
         assert after / result.capital < 1.5 < 3 < after / thesis.capital
         assert "left out" in thesis.summary()
 
@@ -190,6 +190,32 @@ def test_a_thirtieth_loss_in_a_category_is_like_the_twenty_ninth():
     assert after == pytest.approx(before, rel=0.08)
 
 
+@pytest.mark.parametrize(
+    ("count", "options"),
+    [
+        (49, {"severity": "splice", "tail": "own"}),
+        (0, {"severity": "lognormal", "internal_weight": 0.5, "scaled": lognormal(60, 2, TRADING)}),
+    ],
+)
+def test_a_rule_under_which_one_loss_moves_the_capital_says_so(count, options):
+    heavy, rates = lognormal(50, 1, TRADING, 13), {RETAIL: 1, TRADING: 10}
+    capitals = []
+    for n in (count, count + 1):
+        internal = pd.concat([lognormal(300, 0), heavy[:n]])
+        with pytest.warns(ModelWarning, match="'Trading and Sales'.* One more loss"):
+            capitals.append(calculate(internal, frequency=rates, **options).capital)
+    assert abs(np.log(capitals[1] / capitals[0])) > np.log(1.3)
+
+
+@pytest.mark.parametrize("frequency", ["poisson", "negbin", "auto"])
+def test_the_cells_frequencies_add_up_to_the_observed_rate(frequency):
+    internal = pd.concat([lognormal(97, 0), lognormal(3, 1, "Agency Services")])
+    other = pd.concat([lognormal(50, 2), lognormal(50, 3, TRADING, threshold=1e5)])
+    weighted = internal.assign(weight=np.arange(1.0, 101))
+    cells = calculate(weighted, other, window=(2017, 2024), frequency=frequency).cells
+    assert cells["frequency"].sum() == pytest.approx((internal["year"] >= 2017).sum() / 8)
+
+
 def test_the_targets_own_losses_count_once_under_another_spelling():
     internal, other = lognormal(40, 0).assign(bank="Example Bank plc"), lognormal(60, 1)
     both = pd.concat([other.assign(bank="Peer"), internal.assign(bank="EXAMPLE BANK")])
@@ -214,7 +240,9 @@ def test_a_scenario_that_lowers_its_cell_or_is_often_exceeded_is_flagged():
         result = calculate(internal, window=WINDOW, scenarios={RETAIL: scenario})
         return " ".join(map(str, result.warnings))
 
-    assert "lowers it" in warnings(Scenario(1e6, 1e7, frequency=0.04))
+    lowered = warnings(Scenario(1e6, 1e7, frequency=0.04))
+    assert "lowers it" in lowered
+    assert 'Assessment(..., combine="add") with ops.forecast' in lowered
     assert "exceeded once in 3.3 years" in warnings(Scenario(1e5, 1e7))
     assert not warnings(Scenario(1e5, 1e6, frequency=40))
 

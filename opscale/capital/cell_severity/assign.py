@@ -34,12 +34,14 @@ class Choice:
     """A cell's severity, the rule that gave it, and the reason for that rule.
 
     ``recorded`` is the share of its losses that the frequency counts, unless that is all of them.
+    It is ``borderline`` if a loss more or less can change the rule, or much of its weight.
     """
 
     distribution: Any
     rule: str
     reason: str
     recorded: float = 1.0
+    borderline: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,7 +110,13 @@ class _Data:
         why, second = first, self._pivot(cell) if pivots else None
         if not isinstance(second, Choice):
             why, second = why + (f"; {second}" if second else ""), self._pooled(cell)
-        return replace(second, reason=f"{why}; so {second.reason}")
+        return replace(second, reason=f"{why}; so {second.reason}", borderline=True)
+
+    def _borderline(self, cell: int, counted: int, floor: float = 0.0) -> bool:
+        """Whether a cell has only just enough losses, or a few carry all of ``internal_weight``."""
+        recipe, own = self.recipe, self.own.within(cell).above(floor)
+        weighted = bool(recipe.internal_weight) and len(self.other.within(cell)) > 0
+        return counted == recipe.min_losses or (weighted and len(own) < recipe.min_losses)
 
     def _joined(self, own: Losses, other: Losses) -> Losses:
         """Both sources as one sample, with the internal one at its weight."""
@@ -173,7 +181,8 @@ class _Data:
             if not interior:
                 return f"the {family} fit has no interior optimum"
             self._fitted_to(losses)
-        return Choice(distribution, family, f"fitted to the cell's {len(losses):,} losses")
+        how = f"fitted to the cell's {len(losses):,} losses"
+        return Choice(distribution, family, how, borderline=self._borderline(cell, len(losses)))
 
     def _mixture(self, cell: int) -> Choice | str:
         recipe, own, other = self.recipe, self.own.within(cell), self.other.within(cell)
@@ -183,7 +192,8 @@ class _Data:
         distribution, how = weighted_mixture(
             own, other, recipe.threshold, recipe.internal_weight, self.own + self.other
         )
-        return Choice(distribution, "mixture", how)
+        floor = common_floor(other) if len(other) else 0.0
+        return Choice(distribution, "mixture", how, borderline=self._borderline(cell, seen, floor))
 
     @cached_property
     def _pooled_tail(self) -> tuple[Distribution, float, int]:
@@ -200,6 +210,9 @@ class _Data:
         tail, cutoff, beyond = pareto_tail(losses, cutoff) if own else self._pooled_tail
         how = f"{body.reason}; GPD on {beyond:,} losses above {money(cutoff)}"
         how += ", since the cell has too few of its own" if recipe.tail == "own" and not own else ""
+        # The tail changes with the loss that makes it the cell's own, and its share with the first.
+        borderline = body.borderline or (losses.amount > cutoff).sum() <= 1
+        borderline |= recipe.tail == "own" and available <= LEAST_IN_TAIL
         share = float(body.distribution.sf(cutoff))
         if not share:
             share = self._share_beyond(cutoff)
@@ -207,7 +220,8 @@ class _Data:
         if not share:
             return "no loss that was at risk from the threshold up reaches the tail"
         distribution = tail if share > 1 - 1e-12 else Splice(body.distribution, tail, cutoff, share)
-        return Choice(distribution, f"splice, {'own' if own else 'pooled'} tail", how)
+        rule = f"splice, {'own' if own else 'pooled'} tail"
+        return Choice(distribution, rule, how, borderline=bool(borderline))
 
     def _share_beyond(self, cutoff: float) -> float:
         floor = min(common_floor(self.other), cutoff) if len(self.other) else cutoff

@@ -70,7 +70,7 @@ class Pooling:
             warn(
                 ModelWarning(
                     "The pooled severity has no interior optimum with category effects, so every "
-                    'cell gets the same one. Compare with severity="splice" or opscale.forecast.'
+                    'cell gets the same one. Compare with severity="splice" or ops.forecast.'
                 )
             )
         rows, kinds = np.unique(design if effects else design[:, :1], axis=0, return_inverse=True)

@@ -119,7 +119,7 @@ def counted_rates(
             InferenceWarning(
                 f"With frequency={frequency!r} a test at 5% chooses each cell's count, and it is "
                 f"close for {listing((name_of(record.cells.keys[c]) for c in near), 3)}: one more "
-                'loss can change the capital. Compare with "poisson", or use opscale.forecast.'
+                'loss can change the capital. Compare with "poisson", or use ops.forecast.'
             )
         )
     return rates
