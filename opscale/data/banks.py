@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable
 from functools import partial
 
@@ -262,11 +263,7 @@ def with_covariates(
                 + ("" if banks is None else f" or {source_of(banks, 'the bank table')}")
                 + f".{did_you_mean(name, available)} The columns are "
                 f"{listing(dict.fromkeys(available), 20)}. Correct the name"
-                + (
-                    ", or give a bank table that has it (banks=, --banks)."
-                    if banks is None
-                    else "."
-                )
+                + ("." if banks is not None else _without_bank_table(table, name))
             )
     if banks is not None:
         theirs = [name for name in columns if name in banks and name not in KEYS[:2]]
@@ -278,6 +275,18 @@ def with_covariates(
                 refuse_empty_sizes(banks[needed], [name])
     refuse_empty_sizes(table, [name for name in columns if name in MONEY[2:]])
     return table
+
+
+def _without_bank_table(table: pd.DataFrame, name: str) -> str:
+    """The remedy for a missing column. A consortium's extract has a size band and no bank."""
+    bands = [n for n in table if re.search("size|band$|tier$|bucket$", str(n).casefold())]
+    if name in MONEY[2:] and "bank" not in table and bands and table[bands[0]].dtype.kind == "O":
+        levels = table[bands[0]].dropna().unique()
+        return (
+            f", or scale by {bands[0]!r}, which has {listing(levels)}: use it in the formula and "
+            f'the target (--target "{bands[0]}=...").'
+        )
+    return ", or give a bank table that has it (banks=, --banks)."
 
 
 def refuse_empty_sizes(table: pd.DataFrame, columns: Iterable[str]) -> None:

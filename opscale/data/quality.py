@@ -30,6 +30,7 @@ _ALPHA = 1e-4
 STACKED = "several_targets"  # in the attrs of what scale_each returns
 # Parts of a table with this attribute are refitted without repeating its warnings.
 REVIEWED = "reviewed"
+_MAY_BE_BANK = re.compile(r"name|(member|participant|contributor)(bank|firm)?(name|id|code)?")
 _PARENT = re.compile(
     r"(ultimate|current)?(parent|holding|bankinggroup)(bank|firm|company|organi[sz]ation)?(name|id)?"
 )
@@ -256,8 +257,8 @@ def parent_beside_firm(table: pd.DataFrame) -> list[str]:
 
 
 def no_bank_column(table: pd.DataFrame) -> list[str]:
-    """A warning if losses have a column ``name``, which in a bank table would be the bank."""
-    names = [n for n in table if words_of(n) == "name" and table[n].dtype.kind == "O"]
+    """A warning if losses have no bank, but a column such as ``name`` that may be it."""
+    names = [n for n in table if _MAY_BE_BANK.fullmatch(words_of(n)) and table[n].dtype.kind == "O"]
     if "bank" in table or not names:
         return []
     return [

@@ -209,3 +209,9 @@ def test_every_ambiguous_name_is_in_one_message():
     banks = pd.DataFrame({"bank": ["alpha bank", "alpha, bank", "beta bank", "beta! bank"]})
     with pytest.raises(ops.InputError, match="'Alpha Bank'.*share no year.*'Beta Bank'[^w]*Spell"):
         ops.data.match_banks(losses, banks.assign(year=[2019, 2020, 2020, 2020]))
+
+
+def test_an_extract_with_a_size_band_and_no_bank_is_told_to_use_the_band():
+    losses = pd.DataFrame({"Size Band": ["Large", "Small"] * 3, "amount": np.arange(1.0, 7)})
+    with pytest.raises(ops.InputError, match="scale by 'Size Band', which has 'Large', 'Small'"):
+        MODEL.fit(losses)
