@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from opscale._typing import PlotAxes, Seed
 from opscale.data.checks import check_count, check_number
+from opscale.data.quality import unstated_threshold, warn_of
 from opscale.errors import DataWarning, InputError, ModelWarning, collect, warn
 from opscale.estimation.resampling import seed_sequence
 from opscale.estimation.results import Result
@@ -20,7 +21,7 @@ from opscale.severity.edf_tests import STATISTICS, severity_table
 from opscale.severity.families import FAMILIES, family_named
 from opscale.severity.fitting import fit_sample
 from opscale.severity.results import SeverityFit
-from opscale.severity.sample import Amounts, Sample
+from opscale.severity.sample import Amounts, Sample, sample_table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -145,9 +146,11 @@ def rank(
     most = check_number("max_mass_below", max_mass_below, 0, 1, closed=True)
     if 0 < check_count("replicates", replicates, 0) < 19:
         raise InputError("No test can reject at 5% with under 19 replicates. Use more, or 0.")
-    sample, streams = Sample.read(amounts, threshold, weights), seed_sequence(seed)
+    losses = sample_table(amounts, threshold, weights)
+    sample, streams = Sample.read(losses), seed_sequence(seed)
     fits, faults = {}, []
     with collect() as caught:
+        warn_of(unstated_threshold(losses))
         for family in dict.fromkeys(chosen):
             try:
                 with collect(quiet=True):

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from opscale._typing import Array
 from opscale.data.checks import check_number
+from opscale.data.quality import unstated_threshold, warn_of
 from opscale.errors import (
     ConvergenceWarning,
     IdentificationWarning,
@@ -35,7 +36,7 @@ from opscale.severity.estimators import (
 from opscale.severity.families import family_named
 from opscale.severity.family import Family
 from opscale.severity.results import MOST_BELOW, SeverityFit
-from opscale.severity.sample import Amounts, Sample
+from opscale.severity.sample import Amounts, Sample, sample_table
 
 _SOLVERS: dict[str, Callable[[Problem], Solution]] = {
     "ml": maximum_likelihood,
@@ -109,7 +110,11 @@ def fit(
     if method == "em" and family != "lognormal":
         raise InputError(f'EM is for the lognormal. Fit the {family} with method="ml".')
     trim = check_number("trim", trim, 0, 0.5, closed=True)
-    return fit_sample(chosen, Sample.read(amounts, threshold, weights), method, trim)
+    table = sample_table(amounts, threshold, weights)
+    with collect() as caught:
+        warn_of(unstated_threshold(table))
+        result = fit_sample(chosen, Sample.read(table), method, trim)
+    return replace(result, warnings=tuple(caught))
 
 
 def fit_sample(

@@ -58,7 +58,8 @@ def test_a_forgotten_threshold_reaches_the_fit_the_test_and_the_capital(tiny):
     scaled = fit.scale(external, tiny.target)
     check = ops.compare(scaled, internal, replicates=19)
     capital = ops.capital.calculate(internal, by=[], window=(2019, 2024))
-    for result in (check, capital):
+    assert said(ops.FrequencyScaling("log(assets)").fit(external, tiny.banks), "starts abruptly")
+    for result in (check, capital, ops.severity.fit(internal["amount"], "lognormal")):
         (warning,) = said(result, "starts abruptly")
         assert "about 100,000" in warning
     assert said(MODEL.fit(external.assign(threshold=1e4)), "but the threshold is 10,000")

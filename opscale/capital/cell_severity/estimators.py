@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from opscale import severity
 from opscale.capital.cells import Cells, Losses
 from opscale.errors import InputError, listing
 from opscale.estimation.summary import money
@@ -23,6 +22,8 @@ from opscale.severity import (
 )
 from opscale.severity.distributions.parametric import Parametric
 from opscale.severity.families import FAMILIES
+from opscale.severity.fitting import fit_sample
+from opscale.severity.sample import Sample
 
 _TAIL_SHARE = 0.06  # Jöhnemark's choice
 LEAST_IN_TAIL = 25
@@ -30,7 +31,7 @@ LEAST_IN_TAIL = 25
 
 def fitted(losses: Losses, family: str, threshold: float) -> tuple[Distribution, bool]:
     """A family's distribution from a threshold up, and whether its fit has an interior optimum."""
-    fit = severity.fit(losses.table(), family)
+    fit = fit_sample(FAMILIES[family], Sample.read(losses.table()))
     distribution = Parametric(FAMILIES[family], list(fit.unconstrained.values), threshold)
     return distribution, fit.converged and not fit.at_boundary
 

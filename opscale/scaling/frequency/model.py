@@ -20,7 +20,7 @@ from opscale.data.checks import (
     require_table,
 )
 from opscale.data.losses import check_losses, weights_of
-from opscale.data.quality import review_covariates
+from opscale.data.quality import review_covariates, review_losses
 from opscale.errors import (
     ConvergenceWarning,
     DataWarning,
@@ -477,6 +477,8 @@ class FrequencyScaling(Model):
                 counted, threshold = None, self.threshold or 0.0
             else:
                 counted = check_losses(losses)
+                if self.threshold is None:
+                    review_losses(counted)
                 threshold = counting_threshold(counted, self.threshold)
                 table, counts = count_losses(counted, banks, threshold)
                 parsed = [parse(formula) for formula in self._formulas().values()]
