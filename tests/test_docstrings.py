@@ -9,6 +9,7 @@ from importlib import import_module
 import pytest
 
 from opscale.estimation.results import Result
+from opscale.scaling.protocol import Fit
 
 PACKAGES = ["data", "estimation", "severity", "severity.stable", "selection", "regimes"]
 PACKAGES += ["scaling", "validation", "capital", ""]
@@ -87,3 +88,14 @@ def test_an_example_runs(name, tmp_path, monkeypatch):
         runner.run(example)
     assert runner.tries > 0
     assert runner.failures == 0
+
+
+@pytest.mark.parametrize("name", [n for n in PUBLIC if n.startswith(("scaling.", "validation."))])
+def test_what_a_public_call_returns_is_exported(name):
+    value = PUBLIC[name]
+    returned = set()
+    for call in methods(value) if inspect.isclass(value) else [value]:
+        words = re.findall(r"\w+", str(inspect.signature(call).return_annotation))
+        returned |= {getattr(inspect.getmodule(call), word, None) for word in words}
+    ours = {kind for kind in returned if inspect.isclass(kind) and "opscale" in kind.__module__}
+    assert ours - {Fit} <= set(PUBLIC.values())  # that protocol stands for a ScalingFit

@@ -4,10 +4,10 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from opscale.estimation.results import Estimate, RegressionFit, Result
+    from opscale.estimation.results import Coefficients, Estimate, RegressionFit, Result
     from opscale.estimation.summary import Summary
 
-__all__ = ["Estimate", "RegressionFit", "Result", "Summary"]
+__all__ = ["Coefficients", "Estimate", "RegressionFit", "Result", "Summary"]
 
 
 def __getattr__(name: str) -> Any:

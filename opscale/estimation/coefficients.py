@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import special
 
 from opscale._typing import Array
@@ -131,16 +132,38 @@ class Coefficients:
 
     @classmethod
     def of(
-        cls, terms: Mapping[str, Sequence[str]], values: Any, covariance: Array, df: float = np.inf
+        cls,
+        terms: Mapping[str, Sequence[str]],
+        values: Array | Sequence[ArrayLike],
+        covariance: Array,
+        df: float = np.inf,
     ) -> Coefficients:
-        """Name the values equation by equation."""
+        """Name the values equation by equation.
+
+        Parameters
+        ----------
+        terms : mapping
+            The terms of each equation.
+        values : array-like
+            The estimates in that order, as one array or one for each equation.
+        covariance : numpy.ndarray
+            Their covariance.
+        df : float, default inf
+            The degrees of freedom of Student's t.
+        """
         names = tuple((equation, term) for equation in terms for term in terms[equation])
         return cls(
-            names, np.hstack(values).astype(float), covariance, np.full(len(names), float(df))
+            names, np.hstack(list(values)).astype(float), covariance, np.full(len(names), float(df))
         )
 
     def beside(self, other: Coefficients) -> Coefficients:
-        """Join the estimates of a separate stage, with no covariance between the two."""
+        """Join the estimates of a separate stage, with no covariance between the two.
+
+        Parameters
+        ----------
+        other : Coefficients
+            The later stage's.
+        """
         k = len(self.names)
         covariance = np.zeros((k + len(other.names),) * 2)
         covariance[:k, :k], covariance[k:, k:] = self.covariance, other.covariance
@@ -162,24 +185,54 @@ class Coefficients:
         return pd.MultiIndex(levels=levels, codes=codes, names=["equation", "term"])
 
     def positions(self, equation: str, terms: Sequence[str]) -> list[int]:
-        """Where the terms of an equation are."""
+        """Where the terms of an equation are.
+
+        Parameters
+        ----------
+        equation : str
+            Such as ``"location"``.
+        terms : sequence of str
+            Named as in ``params``.
+        """
         return [self.names.index((equation, term)) for term in terms]
 
     def table(
         self, level: float = 0.95, linear: Callable[[Array, float], Estimate] | None = None
     ) -> pd.DataFrame:
-        """Each estimate with its standard error, p-value and interval."""
+        """Each estimate with its standard error, p-value and interval.
+
+        Parameters
+        ----------
+        level : float
+            The coverage of the interval.
+        linear : callable, optional
+            What to use in place of `linear`.
+        """
         rows = [(linear or self.linear)(unit, level) for unit in np.eye(len(self.values))]
         table = pd.DataFrame(rows, index=self.index).rename(columns={"value": "estimate"})
         return table[["estimate", "se", "pvalue", "lower", "upper"]]
 
     def linear(self, gradient: Array, level: float) -> Estimate:
-        """A linear combination of the coefficients."""
+        """A linear combination of the coefficients.
+
+        Parameters
+        ----------
+        gradient : numpy.ndarray
+            The derivative in each coefficient.
+        level : float
+            The coverage of the interval.
+        """
         used = np.flatnonzero(gradient)
         return self.estimate(float(gradient[used] @ self.values[used]), gradient, level)
 
     def unsupported_along(self, gradient: Array) -> bool:
-        """Whether a linear combination rests on too few banks to have a clustered error."""
+        """Whether a linear combination rests on too few banks to have a clustered error.
+
+        Parameters
+        ----------
+        gradient : numpy.ndarray
+            The derivative in each coefficient.
+        """
         if self.leverage is None:
             return False
         most = _UNSEEN_IN_A_TERM if np.count_nonzero(gradient) == 1 else _UNSEEN_IN_A_FIGURE
@@ -190,8 +243,14 @@ class Coefficients:
         """`unsupported_along` each coefficient."""
         return np.array([self.unsupported_along(unit) for unit in np.eye(len(self.values))])
 
-    def unsupported(self, function: Callable[[Array], Any]) -> Any:
-        """The same for each value of a smooth function without a unit, such as a log amount."""
+    def unsupported(self, function: Callable[[Array], Any]) -> Array | bool:
+        """The same for each value of a smooth function without a unit, such as a log amount.
+
+        Parameters
+        ----------
+        function : callable
+            Of the coefficients' values.
+        """
         if self.leverage is None:
             return False
         found, roots = False, [_root(part) for part in self.leverage]
@@ -216,7 +275,15 @@ class Coefficients:
         return _root(self.covariance)
 
     def half_width(self, function: Callable[[Array], Array], level: float) -> Array | float:
-        """Half the interval of each value of a smooth function, by the delta method."""
+        """Half the interval of each value of a smooth function, by the delta method.
+
+        Parameters
+        ----------
+        function : callable
+            Of the coefficients' values.
+        level : float
+            The coverage of the interval.
+        """
         critical = critical_value(self.df.min(), level)
         if not np.isfinite(self.covariance).all():
             return np.nan if np.isnan(self.covariance).any() else np.inf
@@ -231,7 +298,17 @@ class Coefficients:
         )
 
     def estimate(self, value: float, gradient: Array, level: float = 0.95) -> Estimate:
-        """A function of the coefficients, by the delta method."""
+        """A function of the coefficients, by the delta method.
+
+        Parameters
+        ----------
+        value : float
+            The function at the estimates.
+        gradient : numpy.ndarray
+            The derivative in each coefficient.
+        level : float
+            The coverage of the interval.
+        """
         used = np.flatnonzero(gradient)
         variance = gradient[used] @ self.covariance[np.ix_(used, used)] @ gradient[used]
         df = self.df[used].min(initial=np.inf)

@@ -12,6 +12,7 @@ from opscale.scaling.hierarchical.fit import HierarchicalFit
 from opscale.scaling.hierarchical.model import HierarchicalModel
 from opscale.scaling.hierarchical.priors import Priors
 from opscale.scaling.inference.bootstrap import Bootstrap
+from opscale.scaling.inference.refit import Refitter
 from opscale.scaling.inference.sensitivity import Sensitivity
 from opscale.scaling.location_scale.model import LocationScale, LocationScaleFit
 from opscale.scaling.location_scale.pooling import Pooling
@@ -19,10 +20,11 @@ from opscale.scaling.model import ScalingModel
 from opscale.scaling.power_law.exponent_test import NaTest, na_test
 from opscale.scaling.power_law.fit import PowerLawFit
 from opscale.scaling.power_law.model import PowerLaw
+from opscale.scaling.protocol import NullSampler
 from opscale.scaling.quantile.model import QuantileScaling, QuantileScalingFit
 from opscale.scaling.rare_levels import MergedLevels, merge_rare_levels
 from opscale.scaling.return_levels import ScenarioPoints, proportional_frequency, scenario_points
-from opscale.scaling.tables import side_by_side
+from opscale.scaling.tables import FitTable, side_by_side
 from opscale.scaling.truncated.model import TruncatedRegression, TruncatedRegressionFit
 from opscale.scaling.truncated.profile import Profile
 
@@ -31,6 +33,7 @@ __all__ = [
     "Bootstrap",
     "DistributionalFit",
     "FamilyChoice",
+    "FitTable",
     "FrequencyScaling",
     "FrequencyScalingFit",
     "GAMLSSFit",
@@ -40,6 +43,7 @@ __all__ = [
     "LocationScaleFit",
     "MergedLevels",
     "NaTest",
+    "NullSampler",
     "Pooling",
     "PowerLaw",
     "PowerLawFit",
@@ -47,6 +51,7 @@ __all__ = [
     "Profile",
     "QuantileScaling",
     "QuantileScalingFit",
+    "Refitter",
     "ScalingFit",
     "ScalingModel",
     "ScenarioPoints",

@@ -30,6 +30,8 @@ from opscale.severity.distributions.base import Distribution
 from opscale.severity.distributions.parametric import Parametric
 from opscale.severity.family import Family, invert, polish
 
+RowLogSF = Callable[[Array, Array | slice], Array]  # of amounts, and the rows that they belong to
+
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class DistributionalFit(ScalingFit):
@@ -169,9 +171,8 @@ class DistributionalFit(ScalingFit):
     def log_exceedance(self) -> Array:
         """Each fitted loss's log survival probability, given that it is recorded."""
         losses = self.require_data()
-        matrices, amounts = self.design_matrices(losses), losses["amount"].to_numpy()
-        recorded = self.log_reported(matrices, thresholds_of(losses))
-        return np.minimum(self.log_reported(matrices, amounts) - recorded, 0)
+        logsf = self._truncated_logsf(self.design_matrices(losses), thresholds_of(losses), True)
+        return np.minimum(logsf(losses["amount"].to_numpy(), slice(None)), 0)
 
     def amounts_at(self, logq: Array) -> Array:
         """The inverse of `log_exceedance`, row by row.
@@ -183,9 +184,8 @@ class DistributionalFit(ScalingFit):
         """
         losses = self.require_data()
         matrices, thresholds = self.design_matrices(losses), thresholds_of(losses)
-        recorded = self.log_reported(matrices, thresholds)
-        start = np.log(losses["amount"].to_numpy())
-        y = _invert_by_row(self.log_reported, matrices, logq + recorded, start)
+        logsf = self._truncated_logsf(matrices, thresholds, reported=True)
+        y = _invert_by_row(logsf, logq, np.log(losses["amount"].to_numpy()))
         return np.maximum(np.exp(y), thresholds)
 
     def residuals(self) -> pd.Series:
@@ -255,9 +255,17 @@ class DistributionalFit(ScalingFit):
 
     def _log_median(self, table: pd.DataFrame, thresholds: Array) -> Array:
         matrices = self.design_matrices(table)
-        logq = self.log_recorded(matrices, thresholds) - np.log(2)
+        logsf = self._truncated_logsf(matrices, thresholds, reported=False)
         start = np.maximum(self._log_typical(matrices), logs(thresholds))
-        return _invert_by_row(self.log_recorded, matrices, logq, start)
+        return _invert_by_row(logsf, np.full(len(table), -np.log(2)), start)
+
+    def _truncated_logsf(self, matrices: Matrices, thresholds: Array, reported: bool) -> RowLogSF:
+        """Each row's log survival function above its threshold, of all or of reported losses."""
+        logsf = self.log_reported if reported else self.log_recorded
+        base = logsf(matrices, thresholds)
+        return lambda amounts, at: (
+            logsf({n: x[at] for n, x in matrices.items()}, amounts) - base[at]
+        )
 
     def _cells(
         self, target: TargetLike, threshold: float, mix: Mix
@@ -419,15 +427,11 @@ def _near(distribution: Distribution, logq: Array, start: Array) -> Array:
     )
 
 
-def _invert_by_row(
-    logsf: Callable[[Matrices, Array], Array], matrices: Matrices, logq: Array, start: Array
-) -> Array:
+def _invert_by_row(logsf: RowLogSF, logq: Array, start: Array) -> Array:
     """The log amount at which each row's log survival function is ``logq``."""
 
     def of_rows(y: Array, rows: Array) -> Array:
-        at = rows.ravel().astype(int)
-        part = {name: matrix[at] for name, matrix in matrices.items()}
-        return logsf(part, np.exp(y.ravel())).reshape(y.shape)
+        return logsf(np.exp(y.ravel()), rows.ravel().astype(int)).reshape(y.shape)
 
     return invert(of_rows, logq, start, np.arange(len(logq)))
 

@@ -48,6 +48,15 @@ def test_two_banks_give_the_size_effect_no_interval(name, tmp_path):
         assert "n/a" in each.summary()
 
 
+def test_the_hierarchical_model_allows_for_the_effects_of_two_banks():
+    losses = losses_of(2)
+    effect = ops.HierarchicalModel("log(assets)", reporting=False).fit(losses).elasticity()
+    assert effect.se > ops.PowerLaw("log(assets)", cov="classical").fit(losses).elasticity().se
+    plain = ops.HierarchicalModel("log(assets)", reporting=False, bank_effects=False)
+    effect = plain.fit(losses).elasticity()
+    assert np.isnan(effect.se) or effect.se > 0.15  # 0.2 for independent losses
+
+
 def test_nothing_that_is_derived_from_two_banks_has_an_interval():
     losses = losses_of(2)
     fit = MODELS["truncated"].fit(losses)

@@ -83,7 +83,8 @@ def test_the_score_is_the_crps_and_finds_the_size_effect(tiny):
     losses = losses.assign(amount=losses["assets"] ** 0.5 * rng.lognormal(0, 1, len(losses)))
     folds = {"cv": GroupKFold(2)}
     lognormal = ops.TruncatedRegression("log(assets)", family="lognormal", reporting=False)
-    for model in (lognormal, ops.PowerLaw("log(assets)")):
+    hierarchical = ops.HierarchicalModel("log(assets)", family="lognormal", reporting=False)
+    for model in (lognormal, hierarchical, ops.PowerLaw("log(assets)")):
         scores = cross_val_score(transformer(model), losses, groups=losses["bank"], **folds)
         assert scores.mean() == pytest.approx(-1 / np.sqrt(np.pi), abs=0.04)  # a normal's own CRPS
     search = GridSearchCV(transformer(), {"model__formula": ["1", "log(assets)"]}, **folds)

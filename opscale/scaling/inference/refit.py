@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -85,11 +84,25 @@ class Refitter:
         return self.attempt(self.units.draw(rng))
 
     def attempt(self, counts: Array) -> Array:
-        """`refit`, with NaN throughout if the resample cannot be fitted."""
+        """`refit`, with NaN throughout if the resample cannot be fitted.
+
+        Parameters
+        ----------
+        counts : numpy.ndarray
+            How often each of ``units`` is taken.
+        """
         return self.guarded(self.refit, counts)
 
-    def guarded(self, refit: Callable[..., Array | None], *args: Any) -> Array:
-        """Any way of refitting, with NaN throughout if it fails."""
+    def guarded(self, refit: Callable[..., Array | None], *args: object) -> Array:
+        """Any way of refitting, with NaN throughout if it fails.
+
+        Parameters
+        ----------
+        refit : callable
+            It gives the coefficients, or None.
+        *args
+            Its arguments.
+        """
         try:
             values = refit(*args)
         except (InputError, np.linalg.LinAlgError):
@@ -97,7 +110,13 @@ class Refitter:
         return np.full(len(self.fit.coefficients.names), np.nan) if values is None else values
 
     def refit(self, counts: Array) -> Array | None:
-        """The coefficients when each unit is taken ``counts`` times."""
+        """The coefficients when each unit is taken ``counts`` times.
+
+        Parameters
+        ----------
+        counts : numpy.ndarray
+            How often each of ``units`` is taken.
+        """
         table, rows = repeated(self.losses, self.units.of_losses, counts)
         panel = self.panel
         if panel is not None and self.units.of_banks is not None:
@@ -105,17 +124,39 @@ class Refitter:
         return self.estimate(table, rows, panel)
 
     def on_rows(self, table: pd.DataFrame, rows: Array) -> Array | None:
-        """The coefficients on a table whose covariates are those of the fitted ``rows``."""
+        """The coefficients on a table whose covariates are those of the fitted ``rows``.
+
+        Parameters
+        ----------
+        table : pandas.DataFrame
+            The losses to fit.
+        rows : numpy.ndarray
+            Each one's position among the fitted losses.
+        """
         return self.estimate(table, rows, self.panel)
 
     def on_simulated(self, table: pd.DataFrame) -> Array | None:
-        """The coefficients on the fitted rows, with amounts that were drawn from the fit."""
+        """The coefficients on the fitted rows, with amounts that were drawn from the fit.
+
+        Parameters
+        ----------
+        table : pandas.DataFrame
+            The losses to fit.
+        """
         return self.on_rows(table, np.arange(len(table)))
 
     def estimate(
         self, table: pd.DataFrame, rows: Array, panel: pd.DataFrame | None
     ) -> Array | None:
-        """`on_rows`, with the bank table that goes with those rows if the model counts it."""
+        """`on_rows`, with the bank table that goes with those rows if the model counts it.
+
+        Parameters
+        ----------
+        table, rows
+            As in `on_rows`.
+        panel : pandas.DataFrame or None
+            The bank table.
+        """
         designs, matrices, lost = {}, {}, {}
         for name, design in self.fit.designs.items():
             if len(rows) <= len(design.terms):
@@ -126,7 +167,13 @@ class Refitter:
         return self.aligned(found, lost) if other.converged else None
 
     def above(self, table: pd.DataFrame, rows: Array) -> Array | None:
-        """`on_rows`, for a table whose threshold has been raised."""
+        """`on_rows`, for a table whose threshold has been raised.
+
+        Parameters
+        ----------
+        table, rows
+            As in `on_rows`.
+        """
         return self.on_rows(table, rows)
 
     def aligned(self, found: dict[tuple[str, str], float], lost: dict[str, Aliases]) -> Array:
@@ -134,6 +181,13 @@ class Refitter:
 
         A lost term is held at its estimate, and the others are adjusted to keep the refit's own
         predictions. Without that, a missing reference level would shift the intercept.
+
+        Parameters
+        ----------
+        found : dict
+            The refit's estimates, by ``(equation, term)``.
+        lost : dict
+            By equation, each dropped term as a combination of the kept ones.
         """
         names, found = self.fit.coefficients.names, dict(found)
         for (equation, term), own in zip(names, self.fit.coefficients.values, strict=True):
@@ -146,6 +200,12 @@ class Refitter:
         return np.array([found.get(name, np.nan) for name in names])
 
     def as_fit(self, values: Array) -> Fit:
-        """The fit with these coefficients, and its own in place of any that are NaN."""
+        """The fit with these coefficients, and its own in place of any that are NaN.
+
+        Parameters
+        ----------
+        values : numpy.ndarray
+            In the order of ``params``.
+        """
         own = self.fit.coefficients.values
         return self.fit.with_params(np.where(np.isnan(values), own, values))
