@@ -1,5 +1,6 @@
 """The code in the docs and the notebooks runs, and the docs' links lead somewhere."""
 
+import json
 import re
 import tomllib
 from pathlib import Path
@@ -49,6 +50,15 @@ def test_every_public_name_is_documented():
     names = [(module, name) for module in modules for name in module.__all__]
     assert [name for _, name in names if not re.search(rf"\b{name}\b", page)] == []
     assert [name for module, name in names if not getattr(module, name).__doc__] == []
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda p: p.stem)
+def test_a_notebook_silences_warnings_only_by_their_text_and_shows_no_path(path):
+    cells = [c for c in json.loads(path.read_text("utf-8"))["cells"] if c["cell_type"] == "code"]
+    code = "".join(line for cell in cells for line in cell["source"])
+    assert not re.search(r"""simplefilter|filterwarnings\((?!\s*"ignore",\s*"\w)""", code)
+    printed = [line for cell in cells for out in cell["outputs"] for line in out.get("text", [])]
+    assert not re.search(r"ipykernel|\.py:\d", "".join(printed))
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda p: p.stem)
