@@ -91,6 +91,11 @@ def test_a_small_bank_does_not_get_the_large_banks_mix(world):
         calculate(None, frequency=counts.frequency(small, severity=fit), **model)
     with pytest.warns(ModelWarning, match="give mix="):
         ops.scaling.scenario_points(fit, small, 2)
+    # The hierarchical model has the mix of the target's size by itself.
+    model["fit"] = ops.HierarchicalModel(FORMULA).fit(external)
+    whole = calculate(None, frequency=rates.sum(), threshold=2e5, **model)
+    assert whole.capital == pytest.approx(market.truth(1e10, 2e5)[1], rel=0.3)
+    assert not any("market's mix" in str(warning) for warning in whole.warnings)
 
 
 @pytest.mark.parametrize("source", ["target", "history", "rows"])

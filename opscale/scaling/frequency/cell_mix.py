@@ -112,7 +112,9 @@ def warn_of_market_mix(
     columns = [name for name in open_categories(fit, target) if name not in fixed]
     if fit.data is None or not columns:
         return
-    weights = fit.default_mix(target, threshold)[1]
+    rows, weights = fit.default_mix(target, threshold)
+    if not rows.index.equals(fit.data.index):  # the fit has its own mix for the target's size
+        return
     local = at_size(fit.data, weights, columns, log_size_offsets(fit, target))
     change = pd.Series((local - weights) / weights.sum())
     moved = [
