@@ -32,8 +32,23 @@ class Jet(NDArrayOperatorsMixin):
     def __array_ufunc__(self, ufunc: Any, method: str, *args: Any, **kwargs: Any) -> Any:
         if method != "__call__" or kwargs or ufunc not in _RULES:
             return NotImplemented
-        value = ufunc(*map(value_of, args))
-        return compose(args, value, *_RULES[ufunc](value, *map(value_of, args)))
+        return _RULES[ufunc](*args)
+
+    # The commonest operations bypass NumPy's dispatch, which costs more than short arrays do.
+
+    def __add__(self, other: Any) -> Any:
+        return _sum(self, other)
+
+    def __sub__(self, other: Any) -> Any:
+        return _difference(self, other)
+
+    def __mul__(self, other: Any) -> Any:
+        return _product(self, other)
+
+    def __neg__(self) -> Any:
+        return _difference(0.0, self)
+
+    __radd__, __rmul__ = __add__, __mul__
 
 
 def variables(values: Sequence[Any]) -> list[Jet]:
@@ -47,9 +62,9 @@ def value_of(x: Any) -> Any:
 
 
 def _times(a: Any, b: Any) -> Any:
-    if isinstance(a, float) and a == 1.0:
+    if a.__class__ is float and a == 1.0:
         return b
-    return a if isinstance(b, float) and b == 1.0 else a * b
+    return a if b.__class__ is float and b == 1.0 else a * b
 
 
 def _add(into: dict[Any, Any], key: Any, term: Any) -> None:
@@ -59,7 +74,7 @@ def _add(into: dict[Any, Any], key: Any, term: Any) -> None:
 def compose(
     args: Sequence[Any], value: Any, first: Sequence[Any], second: dict[tuple[int, int], Any]
 ) -> Any:
-    """A function of ``args``, from its value and its own partial derivatives."""
+    """The chain rule: a function of ``args``, from its value and its own partial derivatives."""
     duals = {a: arg for a, arg in enumerate(args) if isinstance(arg, Jet)}
     if not duals:
         return value
@@ -72,12 +87,43 @@ def compose(
     for (a, b), curve in second.items():
         if a in duals and b in duals:
             for i, left in duals[a].first.items():
+                partial = _times(curve, left)
                 for j, right in duals[b].first.items():
                     if a != b or i <= j:
-                        term = _times(_times(curve, left), right)
+                        term = _times(partial, right)
                         twice = a != b and i == j
-                        _add(result.second, (min(i, j), max(i, j)), 2 * term if twice else term)
+                        _add(
+                            result.second, (i, j) if i < j else (j, i), 2 * term if twice else term
+                        )
     return result
+
+
+def _sum(x: Any, y: Any) -> Jet:
+    if not isinstance(x, Jet):
+        x, y = y, x
+    if not isinstance(y, Jet):
+        return Jet(x.value + y, x.first, x.second)
+
+    def merged(a: dict[Any, Any], b: dict[Any, Any]) -> dict[Any, Any]:
+        return a | {key: a[key] + term if key in a else term for key, term in b.items()}
+
+    return Jet(x.value + y.value, merged(x.first, y.first), merged(x.second, y.second))
+
+
+def _difference(x: Any, y: Any) -> Jet:
+    if not isinstance(y, Jet):
+        return Jet(x.value - y, x.first, x.second)
+    x = x if isinstance(x, Jet) else Jet(x, {}, {})
+
+    def merged(a: dict[Any, Any], b: dict[Any, Any]) -> dict[Any, Any]:
+        return a | {key: a[key] - term if key in a else -term for key, term in b.items()}
+
+    return Jet(x.value - y.value, merged(x.first, y.first), merged(x.second, y.second))
+
+
+def _product(x: Any, y: Any) -> Jet:
+    a, b = value_of(x), value_of(y)
+    return compose((x, y), a * b, (b, a), {(0, 1): 1.0})
 
 
 def where(mask: Array, yes: Any, no: Any) -> Any:
@@ -133,18 +179,20 @@ def log_sum(terms: Any) -> Any:
         return value
     shares /= total
 
-    def mean(x: Any) -> Array:
-        return np.einsum("...k,...k->...", shares, np.broadcast_to(x, shares.shape))
-
-    first = {i: mean(slope) for i, slope in terms.first.items()}
-    centred = {i: slope - first[i][..., None] for i, slope in terms.first.items()}
-    second = {
-        (i, j): mean(centred[i] * centred[j] + terms.second.get((i, j), 0.0))
-        for i in first
-        for j in first
-        if i <= j
-    }
-    return Jet(value, first, second)
+    order, count = sorted(terms.first), shares.shape[-1]
+    slopes = np.empty((*shares.shape[:-1], len(order), count))
+    for a, i in enumerate(order):
+        slopes[..., a, :] = terms.first[i]
+    means = slopes @ shares[..., None]
+    slopes -= means
+    covariance = (slopes * shares[..., None, :]) @ slopes.swapaxes(-1, -2)
+    second = {}
+    for a, i in enumerate(order):
+        for b, j in enumerate(order[a:], a):
+            second[i, j] = covariance[..., a, b]
+            if (i, j) in terms.second:
+                second[i, j] += (shares * terms.second[i, j]).sum(axis=-1)
+    return Jet(value, {i: means[..., a, 0] for a, i in enumerate(order)}, second)
 
 
 def inverse_mills(index: Array) -> Array:
@@ -161,31 +209,52 @@ def trigamma(x: Array) -> Array:
     return total + r + s / 2 + r * s * series
 
 
-def _log_ndtr(_: Array, x: Array) -> Any:
-    ratio = inverse_mills(x)
-    return [ratio], {(0, 0): -ratio * (ratio + x)}
+def _log_ndtr(x: Any) -> Any:
+    z = x.value
+    value = special.log_ndtr(z)
+    if np.all((z > -5) & (z < 1e100)):
+        ratio = np.exp(-0.5 * z * z - np.log(2 * np.pi) / 2 - value)
+    else:  # that difference loses its digits in the lower tail
+        ratio = inverse_mills(z)
+    return compose([x], value, [ratio], {(0, 0): -ratio * (ratio + z)})
 
 
-def _log_expit(_: Array, x: Array) -> Any:
-    rest = special.expit(-x)
-    return [rest], {(0, 0): -rest * special.expit(x)}
+def _log_expit(x: Any) -> Any:
+    z = x.value
+    odds = np.exp(-np.abs(z))
+    larger = 1 / (1 + odds)
+    smaller = odds * larger
+    value = np.minimum(z, 0) - np.log1p(odds)
+    return compose([x], value, [np.where(z > 0, smaller, larger)], {(0, 0): -smaller * larger})
 
 
-# Each rule takes the result and the arguments, and gives the partial derivatives.
-_RULES: dict[Any, Callable[..., Any]] = {
-    np.add: lambda f, x, y: ([1.0, 1.0], {}),
-    np.subtract: lambda f, x, y: ([1.0, -1.0], {}),
-    np.negative: lambda f, x: ([-1.0], {}),
-    np.multiply: lambda f, x, y: ([y, x], {(0, 1): 1.0}),
+def _rule(ufunc: Any, partials: Callable[..., Any]) -> Callable[..., Any]:
+    def apply(*args: Any) -> Any:
+        values = [value_of(arg) for arg in args]
+        value = ufunc(*values)
+        return compose(args, value, *partials(value, *values))
+
+    return apply
+
+
+# Each takes the result and the arguments, and gives the partial derivatives.
+_PARTIALS: dict[Any, Callable[..., Any]] = {
     np.true_divide: lambda f, x, y: ([1 / y, -f / y], {(0, 1): -1 / y**2, (1, 1): 2 * f / y**2}),
     np.square: lambda f, x: ([2 * x], {(0, 0): 2.0}),
     np.exp: lambda f, x: ([f], {(0, 0): f}),
-    np.expm1: lambda f, x: ([np.exp(x)], {(0, 0): np.exp(x)}),
+    np.expm1: lambda f, x: ([slope := np.exp(x)], {(0, 0): slope}),
     np.log: lambda f, x: ([1 / x], {(0, 0): -1 / x**2}),
     np.log1p: lambda f, x: ([1 / (1 + x)], {(0, 0): -1 / (1 + x) ** 2}),
     np.sinh: lambda f, x: ([np.cosh(x)], {(0, 0): f}),
     np.cosh: lambda f, x: ([np.sinh(x)], {(0, 0): f}),
     special.gammaln: lambda f, x: ([special.digamma(x)], {(0, 0): trigamma(x)}),
+}
+_RULES: dict[Any, Callable[..., Any]] = {
+    np.add: _sum,
+    np.subtract: _difference,
+    np.negative: Jet.__neg__,
+    np.multiply: _product,
     special.log_ndtr: _log_ndtr,
     special.log_expit: _log_expit,
+    **{ufunc: _rule(ufunc, partials) for ufunc, partials in _PARTIALS.items()},
 }

@@ -11,7 +11,7 @@ import numpy as np
 from opscale._typing import Array
 from opscale.estimation.autodiff import Jet, variables
 from opscale.estimation.design import triangular_factor
-from opscale.estimation.optimiser import maximise
+from opscale.estimation.optimiser import Objective, maximise
 
 # Given a slice of the rows and each predictor on it, the rows' log-likelihoods.
 Rows = Callable[..., Any]
@@ -34,7 +34,7 @@ class Block:
         if matrix.shape[1] == 1 and (matrix == 1).all():
             return cls.constant(len(matrix))
         inverse = np.linalg.inv(triangular_factor(matrix) / np.sqrt(len(matrix)))
-        return cls(matrix @ inverse, inverse)
+        return cls((inverse.T @ matrix.T).T, inverse)  # column by column, for quick products
 
     @classmethod
     def constant(cls, n: int) -> Block:
@@ -51,7 +51,9 @@ class Block:
         """The same coordinates on a resample of the rows."""
         if self.basis.strides[0] == 0:
             return Block.constant(len(np.arange(len(self.basis))[rows]))
-        return Block(self.basis[rows], self.to_coefficients)
+        return Block(
+            self.basis.T.take(np.arange(len(self.basis))[rows], axis=1).T, self.to_coefficients
+        )
 
 
 @dataclass(frozen=True)
@@ -93,8 +95,17 @@ class Maximum:
         return np.full_like(self.hessian, np.nan)
 
 
+def _summed(basis: Array, values: Array) -> Array:
+    return values.sum() if basis.strides[0] == 0 else values @ basis
+
+
 class Likelihood:
-    """The sum of weighted row log-likelihoods, with its gradient and Hessian."""
+    """The sum of weighted row log-likelihoods, with its gradient and Hessian.
+
+    ``shortcut`` may be set to a quicker way to the same sum, such as one on sufficient statistics.
+    """
+
+    shortcut: Objective | None = None
 
     def __init__(self, rows: Rows, blocks: Sequence[Block], weights: Array) -> None:
         self.rows, self.blocks, self.weights = rows, list(blocks), weights
@@ -142,23 +153,37 @@ class Likelihood:
 
     def __call__(self, x: Array) -> tuple[float, Array, Array]:
         """The log-likelihood, its gradient and its Hessian."""
+        return (self.shortcut or self._evaluate)(x)
+
+    def _evaluate(self, x: Array) -> tuple[float, Array, Array]:
         value, gradient, hessian = 0.0, np.zeros(self.size), np.zeros((self.size, self.size))
         for chunk in self._chunks():
             terms, bases = self._terms(x, chunk)
             weights = self.weights[chunk]
             value += float(weights @ terms.value)
             for i, slope in terms.first.items():
-                gradient[self.parts[i]] += (weights * slope) @ bases[i]
+                gradient[self.parts[i]] += _summed(bases[i], weights * slope)
             for (i, j), curve in terms.second.items():
-                block = bases[i].T @ (bases[j] * (weights * curve)[:, None])
-                hessian[self.parts[i], self.parts[j]] += block
-                if i != j:
-                    hessian[self.parts[j], self.parts[i]] += block.T
+                self._add_curvature(hessian, bases, i, j, weights * curve)
         return value, gradient, hessian
+
+    def _add_curvature(
+        self, hessian: Array, bases: Sequence[Array], i: int, j: int, curve: Array
+    ) -> None:
+        """Add the rows' weighted second derivatives in two predictors to the Hessian."""
+        if bases[i].strides[0] == 0:
+            i, j = j, i
+        if bases[j].strides[0] == 0:
+            block = np.reshape(_summed(bases[i], curve), (-1, 1))
+        else:
+            block = bases[i].T @ (bases[j] * curve[:, None])
+        hessian[self.parts[i], self.parts[j]] += block
+        if i != j:
+            hessian[self.parts[j], self.parts[i]] += block.T
 
     def scores(self, x: Array) -> Array:
         """Each row's weighted gradient."""
-        scores = np.zeros((len(self.weights), self.size))
+        scores = np.zeros((len(self.weights), self.size), order="F")
         for chunk in self._chunks():
             with np.errstate(all="ignore"):
                 terms, bases = self._terms(x, chunk)

@@ -130,7 +130,7 @@ class RandomIntercept(Likelihood):
         scores[:, :, -1] = standardised - 1
         return scores
 
-    def __call__(self, x: Array) -> tuple[float, Array, Array]:
+    def _evaluate(self, x: Array) -> tuple[float, Array, Array]:
         """The log-likelihood, its gradient, and its Hessian by Louis's (1982) identity."""
         value, gradient, hessian = 0.0, np.zeros(self.size), np.zeros((self.size, self.size))
         for chunk, bases, terms, effects, shares, logs in self._posteriors(x, True):
@@ -146,10 +146,7 @@ class RandomIntercept(Likelihood):
             weights = chunk.spread_out(shares) * self.weights[chunk.rows]
             for (i, j), curve in terms.second.items():
                 curve = np.einsum("kn,kn->n", weights, np.broadcast_to(curve, weights.shape))
-                block = bases[i].T @ (bases[j] * curve[:, None])
-                hessian[self.parts[i], self.parts[j]] += block
-                if i != j:
-                    hessian[self.parts[j], self.parts[i]] += block.T
+                self._add_curvature(hessian, bases, i, j, curve)
         return value, gradient, hessian
 
     def scores(self, x: Array) -> Array:

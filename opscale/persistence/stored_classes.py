@@ -17,7 +17,6 @@ from opscale.scaling.hierarchical.cell_shares import CellShares
 from opscale.scaling.hierarchical.fit import BankEffects, HierarchicalFit
 from opscale.scaling.hierarchical.model import HierarchicalModel
 from opscale.scaling.hierarchical.priors import Priors
-from opscale.scaling.hierarchical.severity import Specification
 from opscale.scaling.hierarchical.structure import Structure
 from opscale.scaling.inference.bootstrap import Bootstrap
 from opscale.scaling.inference.sensitivity import Sensitivity
@@ -30,8 +29,13 @@ from opscale.scaling.power_law.winsorize import Limit
 from opscale.scaling.quantile.model import QuantileScaling, QuantileScalingFit
 from opscale.scaling.rare_levels import MergedLevels
 from opscale.scaling.return_levels import ScenarioPoints
-from opscale.scaling.truncated.model import Rival, TruncatedRegression, TruncatedRegressionFit
+from opscale.scaling.truncated.model import (
+    CompetingFit,
+    TruncatedRegression,
+    TruncatedRegressionFit,
+)
 from opscale.scaling.truncated.profile import Profile
+from opscale.scaling.truncated.specification import Specification
 from opscale.scaling.uncertain_severity import UncertainSeverity
 from opscale.selection.heckman.model import Heckman, HeckmanFit
 from opscale.selection.reporting.likelihood import Excesses
@@ -74,7 +78,7 @@ CLASSES: dict[str, type] = {
     "scaling.NaTest": NaTest,
     "scaling.Pooling": Pooling,
     "scaling.Profile": Profile,
-    "scaling.Rival": Rival,
+    "scaling.Rival": CompetingFit,
     "scaling.ScenarioPoints": ScenarioPoints,
     "scaling.Sensitivity": Sensitivity,
     "scaling.Stepwise": Stepwise,

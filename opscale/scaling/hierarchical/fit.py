@@ -25,13 +25,14 @@ from opscale.scaling.distributional import DistributionalFit
 from opscale.scaling.hierarchical.frequency import Counts
 from opscale.scaling.hierarchical.panel import TREND_YEAR, count_losses
 from opscale.scaling.hierarchical.refit import BankSampler, WarmRefitter, by_bank
-from opscale.scaling.hierarchical.severity import Losses, log_density, quick_family
+from opscale.scaling.hierarchical.severity import Losses
 from opscale.scaling.hierarchical.structure import Parameters, Structure
 from opscale.scaling.inference.refit import Refitter
 from opscale.scaling.line_sizes import LINE
 from opscale.scaling.protocol import Matrices, NullSampler
 from opscale.scaling.reporting_curve import corrected_weights, log_reported
 from opscale.scaling.target import Mix, Target, TargetLike
+from opscale.scaling.truncated.specification import log_density, quick_family
 from opscale.severity.distributions.base import Distribution
 from opscale.severity.distributions.parametric import Parametric
 from opscale.severity.families import FAMILIES

@@ -8,13 +8,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from opscale._typing import Array
 from opscale.data.losses import logs, thresholds_of, weights_of
 from opscale.estimation.design import Design
 from opscale.estimation.likelihood import Block, Likelihood
-from opscale.estimation.random_intercept import RandomIntercept
 from opscale.scaling.hierarchical.penalised import (
     Mode,
     Penalty,
@@ -24,58 +22,17 @@ from opscale.scaling.hierarchical.penalised import (
     size_gradients,
 )
 from opscale.scaling.hierarchical.priors import Priors
-from opscale.scaling.reporting_curve import log_curve, log_reported
-from opscale.severity.families import FAMILIES
-from opscale.severity.families.gengamma import GeneralisedGamma
-from opscale.severity.family import Family
-
-_TABULATED = GeneralisedGamma(tabulated=True)
-
-
-def quick_family(name: str) -> Family:
-    """A family, tabulated if that is quicker."""
-    return _TABULATED if name == _TABULATED.name else FAMILIES[name]
-
-
-@dataclass(frozen=True)
-class Specification:
-    """A family, and a reporting curve that is ``estimated``, fixed at ``curve``, or absent."""
-
-    family: str
-    estimated: bool = False
-    curve: tuple[float, ...] = ()
-
-    @property
-    def shaped(self) -> bool:
-        """Whether the family has a shape beside its location and spread."""
-        return len(FAMILIES[self.family].parameters) == 3
-
-    def __str__(self) -> str:
-        curve = ", with a fixed reporting curve" if self.curve else ""
-        name = self.family.replace("gengamma", "generalised gamma")
-        return name + (", with reporting bias" if self.estimated else curve)
-
-
-def log_density(family: Family, y: Array, t: Array, *eta: Any) -> Any:
-    """The log density of a recorded log amount. ``eta`` ends with the curve, if there is one."""
-    k = len(family.parameters)
-    if len(eta) == k:
-        return family.truncated(y, t, *eta)
-    return family.logpdf(y, *eta[:k]) + log_curve(y, *eta[k:]) - log_reported(family, t, *eta)
+from opscale.scaling.reporting_curve import reported_share
+from opscale.scaling.truncated.specification import Recorded, Specification
 
 
 @dataclass(frozen=True, eq=False)
-class Losses:
+class Losses(Recorded):
     """Log amounts and thresholds sorted by bank, with the designs and their priors.
 
     ``penalties`` are on the coefficients of the location and then the spread.
     """
 
-    y: Array
-    t: Array
-    weights: Array
-    location: Block
-    spread: Block
     banks: Array | None
     penalties: tuple[Penalty, ...]
     priors: Priors
@@ -131,16 +88,7 @@ class Losses:
 
     def likelihood(self, specification: Specification) -> Likelihood:
         """The likelihood. Its coefficients end with the shape, the curve and the banks' spread."""
-        family = quick_family(specification.family)
-
-        def rows(at: slice, *eta: Any) -> Any:
-            return log_density(family, self.y[at], self.t[at], *eta, *specification.curve)
-
-        extra = specification.shaped + 2 * specification.estimated
-        blocks = [self.location, self.spread, *[Block.constant(len(self.y))] * extra]
-        if self.banks is None:
-            return Likelihood(rows, blocks, self.weights)
-        return RandomIntercept(rows, blocks, self.weights, self.banks, self.copies, self.nodes)
+        return self.likelihood_of(specification, self.banks, self.copies, self.nodes)
 
     def maximise(self, specification: Specification, start: Array, rounds: int = 0) -> Mode:
         """The posterior mode from given coefficients."""
@@ -164,7 +112,4 @@ class Losses:
 
     def reported_share(self, curve: Array | tuple[float, ...]) -> float:
         """The share of the losses above the threshold that a curve says were reported."""
-        if not len(curve):
-            return 1.0
-        missed = -log_curve(self.y, *curve)
-        return float(np.exp(-special.logsumexp(missed, b=self.weights / self.weights.sum())))
+        return reported_share(self.y, self.weights, curve)

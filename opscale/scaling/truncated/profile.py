@@ -14,7 +14,8 @@ from opscale.errors import IdentificationWarning, collect, warn
 from opscale.estimation.results import Result, critical_value
 from opscale.estimation.summary import Summary, summarise
 from opscale.scaling.protocol import Fit
-from opscale.scaling.truncated.likelihood import Form, Rows
+from opscale.scaling.truncated.likelihood import Rows
+from opscale.scaling.truncated.specification import Specification
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -83,12 +84,17 @@ class Profile(Result):
 
 
 def profile(
-    fit: Fit, rows: Rows, form: Form, gradient: Array, identified: bool, level: float
+    fit: Fit,
+    rows: Rows,
+    specification: Specification,
+    gradient: Array,
+    identified: bool,
+    level: float,
 ) -> Profile:
-    """Walk each way from the estimate until the likelihood has dropped far enough."""
-    likelihood = rows.likelihood(form)
+    """Profile the likelihood each way from the estimate, to the ends of the interval."""
+    likelihood = rows.likelihood(specification)
     top, fixed = likelihood.point(fit.coefficients.values), gradient @ likelihood.to_coefficients
-    peak = rows.climb(form, top, fixed).llf
+    peak = rows.maximise(specification, top, fixed).llf
     value = float(fixed @ top)
     along = np.linalg.pinv(-likelihood(top)[2], hermitian=True) @ fixed
     classical = float(fixed @ along)
@@ -106,7 +112,7 @@ def profile(
         if len(near) == 2:
             slope = (points[near[1]] - points[near[0]]) / (near[1] - near[0])
         if at not in points:
-            maximum = rows.climb(form, points[near[0]] + slope * (at - near[0]), fixed)
+            maximum = rows.maximise(specification, points[near[0]] + slope * (at - near[0]), fixed)
             points[at], drops[at] = maximum.x, peak - maximum.llf
         return drops[at] - cutoff
 

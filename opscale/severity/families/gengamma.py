@@ -15,6 +15,7 @@ from opscale.severity.families.gamma import log_upper_gamma
 from opscale.severity.family import Family, invert
 
 _REMAINDER = 1 / special.factorial(np.arange(2, 11))  # of (exp(w) - 1 - w) / w**2
+_SERIES = [polyder(_REMAINDER, k)[6::-1] for k in range(3)]
 _NEAR_NORMAL = 0.03  # below this shape the incomplete gamma loses its digits
 _STEP = 4e-3  # of the differences in the shape
 _GRID = np.linspace(-12, 12, 385)
@@ -24,17 +25,28 @@ def _remainder(w: Array, order: int) -> list[Array]:
     """``(exp(w) - 1 - w) / w**2`` and its derivatives, by their series near zero."""
     w = np.asarray(w, dtype=float)
     near = np.abs(w) < 0.03
+    if near.all():
+        return [_horner(w, series) for series in _SERIES[: 1 + order]]
     safe = np.where(near, 1.0, w)
     inverse = 1 / safe
     found = [(np.expm1(safe) - safe) * inverse * inverse]
     if order:
         found.append((1 + (safe - 2) * found[0]) * inverse)
         found.append((found[0] + (safe - 3) * found[1]) * inverse)
-    found = [np.asarray(part) for part in found]
     if near.any():
-        for k, part in enumerate(found):
-            part[near] = polyval(w[near], polyder(_REMAINDER, k))
+        at = np.flatnonzero(near)
+        small = w.take(at)
+        for part, series in zip(found, _SERIES, strict=False):
+            part.put(at, _horner(small, series))
     return found
+
+
+def _horner(x: Array, coefficients: Array) -> Array:
+    total = coefficients[0] * x
+    for coefficient in coefficients[1:-1]:
+        total += coefficient
+        total *= x
+    return total + coefficients[-1]
 
 
 def _log_constant(q: Array) -> Array:
@@ -46,11 +58,25 @@ def _log_constant(q: Array) -> Array:
     return -np.where(s > 0.04, exact, series) - np.log(2 * np.pi) / 2
 
 
+@lru_cache(maxsize=4)
+def _constant_at(q: float) -> tuple[float, float, float]:
+    jet = differenced(_log_constant, Jet(np.array(q), {0: 1.0}, {}))
+    return jet.value, jet.first[0], jet.second[0, 0]
+
+
+def _constant(q: Any) -> Any:
+    """`_log_constant` of a dual number. A regression asks again and again for one shape's."""
+    if np.size(value_of(q)) != 1:
+        return differenced(_log_constant, q)
+    value, slope, curvature = _constant_at(float(np.ravel(value_of(q))[0]))
+    return compose([q], value, [slope], {(0, 0): curvature})
+
+
 def noise_logpdf(z: Any, q: Any) -> Any:
     """The log density of the standardised log amount."""
     x, shape = value_of(z), value_of(q)
     w, square = x * shape, x * x
-    constant = differenced(_log_constant, q)
+    constant = _constant(q)
     if not isinstance(z, Jet) and not isinstance(q, Jet):
         return constant - square * _remainder(w, 0)[0]
     g, *slopes = _remainder(w, 2 * isinstance(q, Jet))
@@ -132,9 +158,7 @@ def _tabulated(z: Array, q: Array, in_shape: bool) -> list[Array]:
     part = place - cell
     with np.errstate(all="ignore"):
         tables = _table(shape)[: 3 if in_shape else 1]
-    found = [
-        ((a[cell] * part + b[cell]) * part + c[cell]) * part + d[cell] for a, b, c, d in tables
-    ]
+    found = [_horner(part, table.take(cell, axis=1)) for table in tables]
     if outside.any():
         for values, exact in zip(found, _exact(z[outside], q, in_shape), strict=True):
             values[outside] = exact

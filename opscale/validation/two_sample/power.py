@@ -16,7 +16,8 @@ from opscale._typing import Array
 from opscale.data.losses import logs
 from opscale.estimation.design import independent_columns
 from opscale.estimation.likelihood import Block
-from opscale.scaling.truncated.likelihood import Form, Rows, maximise_plain
+from opscale.scaling.truncated.likelihood import Rows, maximise_plain
+from opscale.scaling.truncated.specification import Specification
 from opscale.severity.families import FAMILIES
 from opscale.severity.family import Family
 from opscale.validation.samples import Losses, choose_floor, joint_size
@@ -84,7 +85,9 @@ class SmoothModel:
         block, origin = Block.of(design[:, kept]), np.log(amounts).mean()
         y, t = np.log(amounts) - origin, logs(thresholds) - origin
         rows = Rows(y, t, weights, block, Block.constant(len(y)))
-        fits = {name: maximise_plain(rows, Form(name)) for name in ("lognormal", "loglogistic")}
+        fits = {
+            name: maximise_plain(rows, Specification(name)) for name in ("lognormal", "loglogistic")
+        }
         name = max(fits, key=lambda name: np.nan_to_num(fits[name].llf, nan=-np.inf))
         location, spread = fits[name].coefficients
         if not np.isfinite(fits[name].llf) or spread[0] < -20:

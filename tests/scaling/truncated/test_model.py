@@ -5,7 +5,9 @@ from scipy import integrate, special, stats
 
 import opscale as ops
 from opscale.errors import IdentificationWarning, ModelWarning
-from opscale.scaling.truncated.likelihood import Form, Rows, log_seen
+from opscale.scaling.reporting_curve import log_reported
+from opscale.scaling.truncated.likelihood import Rows
+from opscale.scaling.truncated.specification import Specification
 from opscale.severity.families import FAMILIES
 
 CELLS = "log(assets) + business_line + event_type"
@@ -112,7 +114,7 @@ def test_planted_reporting_bias_is_recovered(biased):
     }
     for name, value in truth.items():
         assert bounds["lower"][name] < value < bounds["upper"][name]
-    assert "Forms tried" in fit.summary()
+    assert "Specifications tried" in fit.summary()
     assert stats.kstest(fit.residuals(), "norm").pvalue > 0.05
 
 
@@ -191,7 +193,7 @@ def test_the_likelihood_is_scipys_with_a_threshold_per_row(market):
 def test_the_reporting_integral_equals_adaptive_quadrature(family, t, midpoint, spread):
     locations = np.linspace(-2, 2, 200)  # enough rows for the interpolated path
     eta = (0.0, midpoint, np.log(spread))
-    many = log_seen(FAMILIES[family], np.full(200, float(t)), locations, *eta)
+    many = log_reported(FAMILIES[family], np.full(200, float(t)), locations, *eta)
     for i in (0, 77, 199):
         exact = integrate.quad(
             lambda v, i=i: (
@@ -203,7 +205,7 @@ def test_the_reporting_integral_equals_adaptive_quadrature(family, t, midpoint, 
             epsabs=0,
             limit=200,
         )[0]
-        one = log_seen(FAMILIES[family], np.array([float(t)]), locations[i], *eta)
+        one = log_reported(FAMILIES[family], np.array([float(t)]), locations[i], *eta)
         assert [many[i], one[0]] == pytest.approx([np.log(exact)] * 2, abs=1e-7)
 
 
@@ -214,7 +216,7 @@ def test_derivatives_equal_differences(market, family, estimated, varying):
     losses = market.external[:300]
     x = np.column_stack([np.ones(300), np.log(losses["assets"])])
     rows = Rows.of(losses, {"location": x, "spread": x if varying else x[:, :1]})
-    likelihood = rows.likelihood(Form(family, estimated))
+    likelihood = rows.likelihood(Specification(family, estimated))
     point = likelihood.nearest([6 + x[:, 1] / 4, 0.5, 15.0, -0.3][: len(likelihood.blocks)]) + 0.1
     _, gradient, hessian = likelihood(point)
     for i, step in enumerate(1e-4 * np.eye(len(point))):
