@@ -93,11 +93,14 @@ def drifting_minima(table: pd.DataFrame) -> list[str]:
     years = table["year"].to_numpy(float, na_value=np.nan)
     amounts, header = table["amount"].to_numpy(), table.attrs.get("amount_header", "amount")
     # A sample's minima are at least the table's, so it can clear a long table quickly.
-    for step in sorted({len(table) // 20_000 + 1, 1}, reverse=True):
-        excess = pd.Series(amounts[::step] / thresholds[0])
-        minima = excess.groupby(years[::step]).min()
-        if len(minima) < 4 or minima.max() < 1.05:
-            return []
+    step = len(table) // 20_000 + 1
+    near = amounts[::step] < 1.05 * thresholds[0]
+    if len(np.unique(years[::step][near])) == len(np.unique(years[::step])):
+        return []
+    excess = pd.Series(amounts / thresholds[0])
+    minima = excess.groupby(years).min()
+    if len(minima) < 4 or minima.max() < 1.05:
+        return []
     half = len(minima) // 2
     early = minima.iloc[:half].median() > minima.iloc[-half:].median()
     high = minima.iloc[:half] if early else minima.iloc[-half:]

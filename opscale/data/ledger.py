@@ -229,7 +229,7 @@ def _warn_of_repeated_identifier(table: pd.DataFrame) -> None:
     for name in table:
         words, column = words_of(name), table[name]
         named = bool(_EVENT_ID.fullmatch(words))
-        if not (named or _VAGUE_ID.fullmatch(words)) or _is_increasing(column):
+        if not (named or _VAGUE_ID.fullmatch(words)) or _is_distinct(column):
             continue
         keys = [name, "bank"] if "bank" in table else [name]
         repeated = table.duplicated(keys, keep=False) & column.notna()
@@ -248,11 +248,10 @@ def _warn_of_repeated_identifier(table: pd.DataFrame) -> None:
             return
 
 
-def _is_increasing(column: pd.Series) -> bool:
-    """A quick proof that nothing repeats, since files are often sorted by their identifier."""
-    if column.dtype == object or column.dtype == "category" or column.hasnans:
-        return False
-    return bool((column.array[1:] > column.array[:-1]).all())
+def _is_distinct(column: pd.Series) -> bool:
+    """Files are often sorted by their identifier, which is a quick proof that none repeats."""
+    ordered = not (column.dtype == object or column.dtype == "category" or column.hasnans)
+    return bool(ordered and (column.array[1:] > column.array[:-1]).all()) or column.is_unique
 
 
 def _rounded(total: Array, magnitude: Array) -> Array:

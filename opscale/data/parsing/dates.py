@@ -5,6 +5,7 @@ from __future__ import annotations
 import datetime as dt
 import numbers
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -103,12 +104,15 @@ def read_dates(
     """
     column = _without_times(column)
     epoch = None if not serials else dt.date(1904, 1, 1) if from_1904 else dt.date(1899, 12, 30)
+    if (plain := _plain_days(column.values)) is not None:
+        return Dates(column, plain, frozenset({"day"}), "dates", None)
     cache: dict[Any, tuple[_Day | None, _Day | None]] = {}
     both = []
     for cell in column.values:
         key = cell
-        if isinstance(cell, str) and not _ISO.fullmatch(cell):
-            key = _TIME.sub("", tidy(cell).casefold())
+        if isinstance(cell, str):
+            key = tidy(cell).casefold()
+            key = _TIME.sub("", key) if ":" in key else key
         if key not in cache:
             cache[key] = _read(key, epoch)
         both.append(cache[key])
@@ -128,6 +132,20 @@ def read_dates(
         reading += ", day first" if order else ", month first"
     _warn_of_other_epochs(column, days)
     return Dates(column, days, kinds, reading, order if matters else None)
+
+
+def _plain_days(cells: Sequence[Any]) -> list[_Day] | None:
+    """The days, if every cell is a date already or is written as 2024-12-31."""
+    kinds = set(map(type, cells))
+    try:
+        if kinds == {str} and all(map(_ISO.fullmatch, cells)):
+            cells = list(map(dt.date.fromisoformat, cells))
+        elif kinds != {dt.date}:
+            return None
+    except ValueError:
+        return None
+    usable = _FIRST_YEAR <= min(cells).year <= max(cells).year <= _LAST_YEAR
+    return list(map(_Day, cells)) if usable else None
 
 
 def _warn_of_other_epochs(column: Column, days: list[_Day]) -> None:

@@ -50,16 +50,12 @@ class Layout:
 def find_layout(head: Sequence[Sequence[Any]], wanted: Vocabulary) -> Layout | None:
     """Find the header among a file's first rows, or None if they are empty."""
     rows: dict[int, list[str]] = {}
-    for number, cells in enumerate(head):
-        if any(row := [tidy(cell) for cell in cells]):
-            rows[number] = row
-        if len(rows) == HEAD:
-            break
-    if not rows:
-        return None
     ranks: dict[int, Rank] = {}
     data = 0
-    for number, row in rows.items():
+    for number, cells in enumerate(head):
+        if not any(row := [tidy(cell) for cell in cells]):
+            continue
+        rows[number] = row
         filled = [cell for cell in row if cell]
         names = {wanted.name_of(cell) for cell in filled} - {None}
         is_text = not any(map(is_number, filled))
@@ -75,14 +71,16 @@ def find_layout(head: Sequence[Sequence[Any]], wanted: Vocabulary) -> Layout | N
             ranks[number] = Rank(worded, wanted.suits(filled), len(names), len(filled))
         # Below a few full rows of data, a row of words is data too.
         data += not is_text and len(filled) >= max(3, max(ranks.values()).filled)
-        if data > 2:
+        if data > 2 or len(rows) == HEAD:
             break
+    if not rows:
+        return None
     at = max(ranks, key=lambda number: ranks[number])
     headers, above = rows[at], rows.get(at - 1, [])
     if sum(map(bool, above)) > 1 and not any(map(is_number, above)):
         # A header merged over two rows has its text in the upper one.
         headers = [cell or (above[i] if i < len(above) else "") for i, cell in enumerate(headers)]
-    units = rows.get(at + 1, [])
+    units = [tidy(cell) for cells in head[at + 1 : at + 2] for cell in cells]
     has_units = _gives_units(units, headers, wanted)
     if has_units:
         for i, unit in enumerate(units[: len(headers)]):

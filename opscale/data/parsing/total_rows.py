@@ -23,6 +23,7 @@ _EXACT = re.compile(rf"\W*(?:{_WORD})\W*", re.I)
 _LOOSE = re.compile(
     rf"\W*(?:(?:{_WORD})\b.*|.*\b(?:{_WORD})|average|mean|count|m(?:ax|in))\W*", re.I
 )
+_STEMS = ("tota", "sum", "gesamt", "итого", "合", "average", "mean", "count", "max", "min")
 _PERIOD = (
     r"(?:(?:for|of|the|year|quarter|month|annual|yearly|monthly|ytd|fy ?\d*|[qh][1-4]|(?:19|20)\d\d"
     r"(?:[-/]\d\d)?|(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*)\W*){1,5}"
@@ -135,6 +136,10 @@ def _labelled(cells: Cells, main: Column) -> dict[int, tuple[Column, str]]:
             if not any(map(_is_label, _cells_at(column, likely))):
                 continue
             column = column.coded()
+        # One search clears most columns.
+        joined = "\n".join([cell for cell in column.values if type(cell) is str]).casefold()
+        if not any(stem in joined for stem in _STEMS):
+            continue
         hits = [code for code, text in enumerate(column.values) if _is_label(text)]
         if hits:
             positions = np.flatnonzero(np.isin(column.codes, hits))
