@@ -1,6 +1,6 @@
 """How well each scaling method recovers a simulated market's truth.
 
-Each market has 200 banks, 12 years and about 4,000 losses from 1m. The small target has a fifth of
+A market has 200 banks, 12 years and about 4,000 losses from 1m. The small target has a fifth of
 the median bank's assets, and the large one ten times them.
 """
 
@@ -12,20 +12,30 @@ import numpy as np
 import pandas as pd
 
 import opscale as ops
-from opscale.errors import ConvergenceWarning, IdentificationWarning
+from opscale.errors import (
+    ConvergenceWarning,
+    DominantBankWarning,
+    IdentificationWarning,
+    ImplausibleScalingWarning,
+    TailFitWarning,
+    ThresholdWarning,
+    collect,
+)
 
 CASES = {
     "threshold only": {},
     "reporting bias": {"reporting": (4e6, 0.8)},
     "log-logistic noise": {"noise": "loglogistic"},
     "bank effects": {"bank_effects": 0.5},
+    "60 banks": {"bank_effects": 0.5, "n_banks": 60},
     "regimes": {"regime_shift": 1.0},
     "no size effect": {"elasticity": 0.0},
     "log-Laplace noise, which no family matches": {"noise": "loglaplace"},
 }
 FORMULA = "log(assets) + business_line + event_type"
 METHODS = {
-    "default": ops.TruncatedRegression(FORMULA),
+    "hierarchical": ops.HierarchicalModel(FORMULA),
+    "truncated": ops.TruncatedRegression(FORMULA),
     "truncated lognormal": ops.TruncatedRegression(FORMULA, family="lognormal", reporting=False),
     "truncated, reporting forced": ops.TruncatedRegression(FORMULA, "1", "lognormal", True),
     "power law": ops.PowerLaw(FORMULA),
@@ -39,6 +49,8 @@ METHODS = {
     "location-scale": ops.LocationScale("lognormal", by=None),
     "no scaling": None,
 }
+LIKELIHOODS = ("hierarchical", "truncated")
+CHECKS = (TailFitWarning, ThresholdWarning, ImplausibleScalingWarning, DominantBankWarning)
 # Each target's size, and the floor above which its 99% loss is taken. Scaling up lifts
 # thresholds, so the large target needs a higher floor.
 TARGETS = {"small": (0.2, 1e6), "large": (10.0, 3e6)}
@@ -60,22 +72,26 @@ def one_method(name, markets):
         estimate = fit.elasticity()
         row["elasticity"], row["error"] = estimate.value, estimate.value - market.elasticity
         row["covered"] = float(estimate.lower <= market.elasticity <= estimate.upper)
+    found = list(fit.warnings) if fit else []
     for size, (_, floor) in TARGETS.items():
         here, scaled = markets[size], market.external
         if fit:
             how = {"internal": here.internal} if pooling else {"target": here.target}
-            scaled = fit.scale(market.external, **how)
+            with collect(quiet=True) as caught:
+                scaled = fit.scale(market.external, **how)
+            found += caught
         truth = here.true_quantile(0.99, floor)
         row[size] = loss_99(scaled, floor) / truth - 1
-        if name == "default":
-            law = fit.quantiles(here.target, [0.99], threshold=floor).iloc[0]
-            row[f"{size} law"] = law["quantile"] / truth - 1
-            row[f"{size} covered"] = float(law["lower"] <= truth <= law["upper"])
-    if name == "default":
+        if name in LIKELIHOODS:
+            fitted = fit.quantiles(here.target, [0.99], threshold=floor).iloc[0]
+            row[f"{size} fitted"] = fitted["quantile"] / truth - 1
+            row[f"{size} covered"] = float(fitted["lower"] <= truth <= fitted["upper"])
+    row |= {kind.__name__: any(isinstance(w, kind) for w in found) for kind in CHECKS}
+    if name in LIKELIHOODS:
         alarms = (ConvergenceWarning, IdentificationWarning)
         row["warned"] = any(isinstance(warning, alarms) for warning in fit.warnings)
         row["diverged"] = not fit.converged or abs(row["error"]) > 1
-        row["form"] = "reporting" if fit.reporting else fit.family
+        row["curve"] = fit.reporting is not None
         row["width"] = estimate.upper - estimate.lower
     return row
 
@@ -120,24 +136,37 @@ def report(rows):
                 *(errors(runs[size], ".0%") for size in TARGETS),
             ]
             print(f"| {' | '.join(cells)} |")
-    print("\n### The default's own distribution and intervals\n")
+    for name, runs in rows[rows["method"].isin(LIKELIHOODS)].groupby("method", sort=False):
+        print(f"\n### The {name} model's own distribution and intervals\n")
+        distributions(runs)
+    print("\n### Markets with each warning\n")
+    print(f"| Market | Method | {' | '.join(kind.__name__ for kind in CHECKS)} |")
+    print("| --- | --- |" + " ---: |" * len(CHECKS))
+    for (case, name), runs in rows.groupby(["case", "method"], sort=False):
+        shares = (f"{runs[kind.__name__].astype(float).mean():.0%}" for kind in CHECKS)
+        print(f"| {case} | {name} | {' | '.join(shares)} |")
+
+
+def distributions(rows):
     print(
         "| Market | Small 99% bias | RMSE | Covered | Large 99% bias | RMSE | Covered "
-        "| Elasticity interval, median width | Chose lognormal / log-logistic / reporting "
-        "| Warned | Diverged unwarned |"
+        "| Elasticity, range | Its interval, median width | Reporting curve "
+        "| Not identified | Diverged unwarned |"
     )
-    print("| --- |" + " ---: |" * 10)
-    for case, runs in rows[rows["method"] == "default"].groupby("case", sort=False):
+    print("| --- |" + " ---: |" * 11)
+    for case, runs in rows.groupby("case", sort=False):
         sizes = [
-            f"{errors(runs[f'{s} law'], '.0%')} | {runs[f'{s} covered'].mean():.0%}"
+            f"{errors(runs[f'{s} fitted'], '.0%')} | {runs[f'{s} covered'].mean():.0%}"
             for s in TARGETS
         ]
-        forms = [str((runs["form"] == f).sum()) for f in ("lognormal", "loglogistic", "reporting")]
-        warned, diverged = (runs[name].astype(bool) for name in ("warned", "diverged"))
+        curve, warned, diverged = (runs[c].astype(bool) for c in ("curve", "warned", "diverged"))
         print(
-            f"| {case} | {' | '.join(sizes)} | {runs['width'].median():.2f} | {' / '.join(forms)} "
-            f"| {warned.sum()} | {(diverged & ~warned).sum()} |"
+            f"| {case} | {' | '.join(sizes)} "
+            f"| {runs['elasticity'].min():.2f} to {runs['elasticity'].max():.2f} "
+            f"| {runs['width'].median():.2f} | {curve.sum()} | {warned.sum()} "
+            f"| {(diverged & ~warned).sum()} |"
         )
+    print(f"\nOver all markets, {rows['covered'].mean():.1%} of the elasticity's intervals cover.")
 
 
 if __name__ == "__main__":
@@ -145,10 +174,10 @@ if __name__ == "__main__":
     parser.add_argument("--runs", type=int, default=100, help="markets for each case")
     parser.add_argument("--workers", type=int, default=1)
     parser.add_argument("--case", action="append", choices=CASES)
-    parser.add_argument("--method", action="append", choices=METHODS, help="beside the default")
+    parser.add_argument("--method", action="append", choices=METHODS)
     parser.add_argument("--save", help="a CSV file for every run's figures")
     options = parser.parse_args()
-    chosen = list(dict.fromkeys(["default", *(options.method or METHODS)]))
+    chosen = options.method or list(METHODS)
     jobs = [(case, seed) for case in options.case or CASES for seed in range(options.runs)]
     done = joblib.Parallel(options.workers)(
         joblib.delayed(one_market)(*job, chosen) for job in jobs
