@@ -1,15 +1,19 @@
-"""Warnings that belong to the hierarchical model: its priors, its reporting curve, its counts."""
+"""Warnings that belong to the hierarchical model: its sample, priors, curve and counts."""
 
 from __future__ import annotations
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
+from opscale._typing import Array
+from opscale.data.losses import effective_size
 from opscale.errors import (
     ConvergenceWarning,
     DataWarning,
     IdentificationWarning,
     ModelWarning,
+    TailFitWarning,
     listing,
     warn,
 )
@@ -17,8 +21,11 @@ from opscale.estimation.summary import money
 from opscale.scaling.hierarchical.model_selection import CURVE_STATISTIC, Candidate, Choice
 from opscale.scaling.hierarchical.panel import COUNT
 from opscale.scaling.hierarchical.penalised import Mode, Penalty
+from opscale.scaling.hierarchical.severity import Losses, quick_family
+from opscale.scaling.reporting_curve import log_reported
 
 _MOSTLY_PRIOR = 1 / 3
+_MOST_TIED = 0.2  # of the losses at one amount
 _CLEAR_CURVE = 10.0  # a likelihood-ratio statistic that chance does not give
 
 
@@ -98,12 +105,73 @@ def _review_curve(choice: Choice, least_reported: float, forced: bool) -> None:
             "records every loss, switch the curve off."
         )
         warn(ModelWarning(f"A reporting curve moves the answer: it {found}.{both} {advice}"))
+    elif choice.competing is not None:
+        warn(
+            ModelWarning(
+                "The data cannot tell the fitted heavy tail from a reporting curve, which "
+                f"{found}.{both} The slopes' intervals allow for both. If the source is known to "
+                "miss smaller losses, switch the curve on."
+            )
+        )
     elif choice.statistic > _CLEAR_CURVE and biased.mode.converged:
         warn(
             ModelWarning(
                 f"A reporting curve fits better but was not used, because it {found}, which is "
                 f"implausible.{both} It more likely stands in for a shape that no family has: "
                 "treat the size effect as less certain than its interval says."
+            )
+        )
+
+
+def review_sample(losses: Losses) -> None:
+    """Warn of ties and weights that leave far less information than the likelihood assumes."""
+    n, tied = len(losses.y), np.unique(losses.y, return_counts=True)[1].max()
+    if tied > max(_MOST_TIED * n, 5):
+        warn(
+            DataWarning(
+                f"{tied / n:.0%} of the losses share one amount, but the model takes amounts as "
+                "exact, so its shape and size effect are distorted. Use unrounded amounts, or a "
+                "threshold above that amount."
+            )
+        )
+    if (size := effective_size(losses.weights)) < n / 10:
+        warn(
+            DataWarning(
+                f"The weights give the {n:,} losses an effective sample size of {size:,.0f}, so a "
+                "few losses set the fit and its intervals are too narrow. Check the weights, or "
+                "cap the largest."
+            )
+        )
+
+
+def review_effects(chosen: Candidate, effects: Array) -> None:
+    """Warn if the rows' estimated bank effects have absorbed the losses' own upper tail."""
+    losses, family = chosen.losses, quick_family(chosen.specification.family)
+    likelihood, x = chosen.mode.likelihood, chosen.mode.x
+    location, spread, *shape = (
+        block.basis @ x[part] if i < 2 else x[part][0]
+        for i, (block, part) in enumerate(zip(likelihood.blocks, likelihood.parts, strict=True))
+        if i < len(family.parameters)
+    )
+    eta = (location + effects, spread, *shape, *chosen.curve)
+    with np.errstate(all="ignore"):
+        beyond, recorded = (
+            log_reported(family, t, *eta) if chosen.curve else family.above(t, *eta)
+            for t in (losses.y, losses.t)
+        )
+    share = np.average(beyond - recorded < np.log(0.05), weights=losses.weights)
+    size = int(effective_size(losses.weights))
+    if (
+        chosen.mode.converged
+        and share < 0.025
+        and special.bdtr(int(share * size), size, 0.05) < 1e-3
+    ):
+        warn(
+            TailFitWarning(
+                f"Once their banks' estimated effects are taken out, {100 * share:.2g}% of the "
+                "losses exceed the fitted 95% point, not 5%, so the scaled losses understate the "
+                "tail. The banks may have too few losses each: use the fitted distribution, or "
+                "compare with the bank effects switched off."
             )
         )
 
@@ -121,7 +189,8 @@ def review_counts(
         warn(
             ConvergenceWarning(
                 "The frequency has no posterior mode that could be found, so it cannot be "
-                "trusted. Simplify its formula."
+                "trusted. Remove from the bank table any bank whose losses were not collected, or "
+                "simplify the frequency's formula."
             )
         )
     if panel[COUNT].all() and np.exp(-panel[COUNT]).sum() > 5:

@@ -65,9 +65,10 @@ class HierarchicalModel(ScalingModel[HierarchicalFit]):
         pairs an estimated reporting curve with the lognormal, since a shape can imitate a curve.
     reporting : "auto", bool, (float, float) or ReportingBiasFit
         ``"auto"`` keeps a reporting curve if it adds more than 2 to twice the penalised
-        log-likelihood and at least ``least_reported`` of the losses were reported. It tries none
-        where the losses have unequal weights. A pair fixes the curve: the amount that is reported
-        half the time, and the spread in logs.
+        log-likelihood, or anything where the lognormal is rejected for a heavier tail, and at least
+        ``least_reported`` of the losses were reported. It tries none where the losses have unequal
+        weights. A pair fixes the curve: the amount that is reported half the time, and the spread
+        in logs.
     frequency : str or False, optional
         The covariates of the log count. By default, those of ``formula`` that belong to a bank or
         to a year.
@@ -191,7 +192,7 @@ class HierarchicalModel(ScalingModel[HierarchicalFit]):
         terms["reporting"] = ["midpoint", "log_spread"] * chosen.specification.estimated
         terms["bank"] = [] if groups is None else ["log_sd"]
         coefficients = Coefficients.of(
-            terms, chosen.mode.values, chosen.covariance(errors), errors.df()
+            terms, chosen.mode.values, choice.covariance(errors), errors.df()
         )
         structure = self._structure(sample, chosen.specification, span, bool(trend.size))
         stages = {
@@ -203,6 +204,11 @@ class HierarchicalModel(ScalingModel[HierarchicalFit]):
         evidence, weight = diagnostics.review(
             choice, float(losses.weights @ losses.y), self.least_reported, reporting
         )
+        diagnostics.review_sample(losses)
+        effects = _effects(stages, table, coefficients.values)
+        if effects is not None and groups is not None:
+            means = effects.table.loc[stages["severity"][1], "severity"].to_numpy()
+            diagnostics.review_effects(chosen, means[groups])
         return HierarchicalFit(
             model=self,
             designs=sample.designs,
@@ -218,7 +224,7 @@ class HierarchicalModel(ScalingModel[HierarchicalFit]):
             converged=all(mode.converged for mode, _ in stages.values()),
             cov_type=errors.label,
             _coefficients=coefficients,
-            _effects=_effects(stages, table, coefficients.values),
+            _effects=effects,
             _variances={p.name: p.sd for p in (chosen.free or chosen.mode).penalties if p.pooled},
             _evidence=evidence,
             _remarks=tuple(remarks),
@@ -328,7 +334,8 @@ def _chain(yearly: pd.DataFrame, regimes: RegimeFit | None) -> dict[str, Any]:
     names = list(labels.unique())
     if regimes is not None:
         full = pd.DataFrame(regimes.transition, regimes.names, regimes.names)
-        moves, state = full.loc[names, names], regimes.filtered.iloc[-1][names]
+        last = pd.Series(regimes.filtered.to_numpy()[-1], regimes.names)
+        moves, state = full.loc[names, names], last[names]
     else:
         # Half a move of each kind keeps a regime that was never left from lasting for ever.
         moves = pd.crosstab(labels.to_numpy()[:-1], labels.to_numpy()[1:])

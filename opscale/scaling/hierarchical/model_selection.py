@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import special
 
 from opscale._typing import Array
 from opscale.estimation.covariance import CovarianceSpec
@@ -12,6 +13,7 @@ from opscale.scaling.hierarchical.penalised import Mode, Penalty
 from opscale.scaling.hierarchical.severity import Losses, Specification
 
 CURVE_STATISTIC = 2.0  # twice the penalised log-likelihood that a reporting curve must add
+_CHI2_95 = 3.84
 _FAMILIES = ["gengamma", "loglogistic"]
 _FREE_LEVELS = 2.0  # a standard deviation that leaves a category's levels nearly unpooled
 _QUADRATURE_ERROR = 0.05  # of the log-likelihood
@@ -114,12 +116,38 @@ class Choice:
     """The candidates, the best one without an estimated curve, and the one that is used.
 
     ``statistic`` is twice the penalised log-likelihood that an estimated curve adds.
+    ``competing`` is a curve that was not used, but explains the losses' shape about as well.
     """
 
     candidates: list[Candidate]
     plain: Candidate
     chosen: Candidate
     statistic: float = np.nan
+    competing: Candidate | None = None
+
+    def covariance(self, errors: CovarianceSpec) -> Array:
+        """The chosen covariance, widened for a competing model (Buckland and others, 1997)."""
+        covariance = self.chosen.covariance(errors)
+        if self.competing is None:
+            return covariance
+        # Only the slopes mean the same in both, so the mean location stays as certain as it was.
+        block = self.chosen.losses.location
+        k, constant = block.basis.shape[1], block.basis.mean(axis=0)
+        slopes = block.to_coefficients @ (np.eye(k) - np.outer(constant, constant))
+        slopes = slopes @ np.linalg.inv(block.to_coefficients)
+        gap = self.competing.mode.values[:k] - self.chosen.mode.values[:k]
+        squares = np.outer(gap, gap) + self.competing.covariance(errors)[:k, :k]
+        covariance[:k, :k] += special.expit(self.statistic / 2) * slopes @ squares @ slopes.T
+        return covariance
+
+
+def _heavier_than_lognormal(candidate: Candidate) -> bool:
+    """Whether a generalised gamma's Q is significantly below 0."""
+    if not candidate.specification.shaped:
+        return False
+    at = -1 - (candidate.losses.banks is not None)
+    variance = candidate.mode.covariance("classical")[at, at]
+    return bool(candidate.mode.values[at] < -np.sqrt(_CHI2_95 * variance))
 
 
 def choose(
@@ -139,5 +167,10 @@ def choose(
     biased = fit_candidate(losses, Specification(curved, estimated=True))
     statistic = 2 * (biased.mode.unpooled - max(c.mode.unpooled for c in (candidates[0], plain)))
     credible = biased.mode.converged and biased.reported_share >= least_reported
-    kept = reporting is True or (credible and statistic > CURVE_STATISTIC)
-    return Choice([*candidates, biased], plain, biased if kept else plain, statistic)
+    # The margin guards a lognormal sample against a chance curve. Once the lognormal is rejected,
+    # a heavier tail and a curve are two explanations of one fact, and neither has precedence.
+    rejected = family == "auto" and _heavier_than_lognormal(candidates[0])
+    if reporting is True or (credible and statistic > (0 if rejected else CURVE_STATISTIC)):
+        return Choice([*candidates, biased], plain, biased, statistic)
+    close = rejected and credible and statistic > -_CHI2_95
+    return Choice([*candidates, biased], plain, plain, statistic, biased if close else None)

@@ -6,7 +6,7 @@ import pytest
 from scipy import integrate, stats
 
 import opscale as ops
-from opscale.errors import IdentificationWarning, ModelWarning
+from opscale.errors import DataWarning, IdentificationWarning, ModelWarning, TailFitWarning
 
 FORMULA = "log(assets) + business_line"
 TARGET = {"assets": 2e10}
@@ -185,6 +185,47 @@ def test_regimes_move_both_the_severity_and_the_frequency():
     assert fit.pvalues["frequency"].filter(like="regime").item() < 0.01
     low, high = (fit.scale(market.external, TARGET | {"regime": r}) for r in ("low", "high"))
     assert (high["amount"] > 1.9 * low["amount"]).all()
+
+
+def test_estimated_regimes_give_the_last_years_state():
+    market = ops.simulate_market(0, n_banks=30, n_losses=800, regime_shift=1.5, threshold=1e4)
+    fit = model("log(assets)", regimes=True).fit(market.external, market.banks)
+    assert fit.params["location", "regime[T.high]"] == pytest.approx(1.5, abs=0.4)
+    assert fit.structure.state[market.regimes.iloc[-1]] > 0.9
+
+
+def test_a_curve_that_competes_with_a_heavy_tail_widens_the_slopes_interval():
+    market = ops.simulate_market(1024, bank_effects=0, reporting=(4e6, 0.8))
+    formula = "log(assets) + business_line + event_type"
+    fit, plain = (
+        ops.HierarchicalModel(formula, reporting=r).fit(market.external) for r in ("auto", False)
+    )
+    assert any("cannot tell the fitted heavy tail" in str(w) for w in fit.warnings)
+    np.testing.assert_allclose(fit.params, plain.params)
+    assert plain.elasticity().upper < market.elasticity < fit.elasticity().upper
+    mean = np.hstack([fit.design_matrices(fit.data)[k] for k in ("location", "trend")]).mean(axis=0)
+    blocks = (f.coefficients.covariance[: len(mean), : len(mean)] for f in (fit, plain))
+    np.testing.assert_allclose(*(mean @ block @ mean for block in blocks), rtol=1e-6)
+
+
+def test_heavy_ties_and_extreme_weights_are_warned_of(varied, fit):
+    losses = varied.external.iloc[::10]
+    rounded = losses.assign(amount=np.ceil(losses["amount"] / 1e6) * 1e6)
+    weighted = losses.assign(weight=np.r_[300, np.ones(len(losses) - 1)])
+    for table, text in ((rounded, "share one amount"), (weighted, "effective sample size of 4,")):
+        with pytest.warns(DataWarning, match=text):
+            model("log(assets)", bank_effects=False).fit(table)
+    assert not fit.warnings
+
+
+def test_bank_effects_that_absorb_the_tail_are_warned_of():
+    rng = np.random.default_rng(0)
+    bank = np.repeat(np.arange(300), 2)
+    y = 10 + rng.normal(0, 2, 300)[bank] + rng.normal(0, 1, 600)
+    losses = pd.DataFrame({"bank": bank, "assets": rng.lognormal(20, 1, 600), "amount": np.exp(y)})
+    with pytest.warns(TailFitWarning, match="scaled losses understate the tail"):
+        fit = model("log(assets)").fit(losses)
+    assert np.log(fit.scale(losses, {"assets": 5e8})["amount"]).std() < 0.85
 
 
 def test_the_mix_follows_the_targets_size():
