@@ -21,8 +21,9 @@ from opscale.estimation.summary import money
 from opscale.scaling.hierarchical.model_selection import CURVE_STATISTIC, Candidate, Choice
 from opscale.scaling.hierarchical.panel import COUNT
 from opscale.scaling.hierarchical.penalised import Mode, Penalty
-from opscale.scaling.hierarchical.severity import Losses, quick_family
+from opscale.scaling.hierarchical.severity import Losses
 from opscale.scaling.reporting_curve import log_reported
+from opscale.scaling.truncated.specification import quick_family
 
 _MOSTLY_PRIOR = 1 / 3
 _MOST_TIED = 0.2  # of the losses at one amount
