@@ -18,6 +18,7 @@ TARGET = {"assets": 1e10}
 MODELS = {
     "pooled": ops.PowerLaw("log(assets)"),
     "truncated": ops.TruncatedRegression("log(assets)", family="lognormal", reporting=False),
+    "hierarchical": ops.HierarchicalModel("log(amount) ~ log(assets)", reporting=False),
     "gamlss": ops.GAMLSS("log(assets)"),
     "quantile": ops.QuantileScaling("log(assets)"),
     "location-scale": ops.LocationScale("lognormal", by=None),
@@ -55,8 +56,9 @@ def test_every_interval_takes_alpha_and_every_plot_takes_ax():
     assert lacking == set()
 
 
-def test_alpha_is_one_minus_the_level(fits, tiny):
-    fit = fits["truncated"]
+@pytest.mark.parametrize("name", ["truncated", "hierarchical"])
+def test_alpha_is_one_minus_the_level(fits, tiny, name):
+    fit = fits[name]
     severity, bootstrap = fits["location-scale"].fits["all"], fit.bootstrap(5)
     for call in (
         *(fit.conf_int, fit.coef_table, severity.conf_int, bootstrap.conf_int),
@@ -90,7 +92,7 @@ def test_least_squares_has_statsmodels_figures(tiny):
         fit.predict(new, threshold=1e6)
 
 
-@pytest.mark.parametrize("name", ["truncated", "gamlss"])
+@pytest.mark.parametrize("name", ["truncated", "hierarchical", "gamlss"])
 @pytest.mark.parametrize("threshold", [0, 5e6])
 def test_the_prediction_is_the_median_of_the_distribution(fits, name, threshold):
     median = fits[name].distribution(TARGET, threshold).median()
@@ -104,6 +106,13 @@ def test_a_residual_is_positive_where_a_loss_exceeds_its_median(fits, tiny, name
     excess = np.log(losses["amount"] / fit.predict(losses, threshold=threshold))
     assert (fit.resid * excess > -1e-12).all()
     assert fit.fittedvalues.index.equals(losses.index)
+
+
+@pytest.mark.parametrize("name", ["truncated", "hierarchical", "gamlss"])
+def test_a_loss_is_the_quantile_at_its_own_exceedance_probability(fits, tiny, name):
+    fit = fits[name]
+    assert np.allclose(fit.amounts_at(fit.log_exceedance()), tiny.external["amount"])
+    assert np.allclose(fit.tvalues, fit.params / fit.bse)
 
 
 def test_residuals_under_a_family_are_quantile_residuals(fits, tiny):
@@ -155,7 +164,7 @@ def test_any_other_left_hand_side_is_explained(build):
         build()
 
 
-@pytest.mark.parametrize("name", ["truncated", "quantile"])
+@pytest.mark.parametrize("name", ["truncated", "hierarchical", "quantile"])
 def test_a_plot_goes_on_the_given_axes(fits, name):
     figure = Figure()
     one, *pair = figure.subplots(1, 3)

@@ -21,7 +21,7 @@ from opscale.estimation.results import confidence_level, critical_value
 from opscale.estimation.summary import money
 from opscale.regimes import RegimeFit
 from opscale.scaling.digest import coarse_design
-from opscale.scaling.distributional import DistributionalFit
+from opscale.scaling.distributional import DistributionalFit, RowLogSF
 from opscale.scaling.hierarchical.frequency import Counts
 from opscale.scaling.hierarchical.panel import TREND_YEAR, count_losses
 from opscale.scaling.hierarchical.refit import BankSampler, WarmRefitter, by_bank
@@ -201,12 +201,6 @@ class HierarchicalFit(DistributionalFit):
     def log_reported(self, matrices: Matrices, thresholds: Array) -> Array:
         return self._over_banks(matrices, thresholds, None, self._parameters.curve)
 
-    def log_exceedance(self) -> Array:
-        losses = self.require_data()
-        matrices, amounts = self.design_matrices(losses), losses["amount"].to_numpy()
-        logq = self._over_banks(matrices, amounts, thresholds_of(losses), self._parameters.curve)
-        return np.minimum(logq, 0)
-
     def refitter(self) -> Refitter:
         table, structure, counts = self.require_data(), self.structure, None
         order, banks = by_bank(table, bool(self._parameters.bank_sd))
@@ -241,6 +235,13 @@ class HierarchicalFit(DistributionalFit):
     def _parameters(self) -> Parameters:
         return self.structure.parameters(self._coefficients)
 
+    def _truncated_logsf(self, matrices: Matrices, thresholds: Array, reported: bool) -> RowLogSF:
+        # As in `mixture`, each bank's distribution is truncated before the banks are averaged.
+        curve = self._parameters.curve if reported else ()
+        return lambda amounts, at: self._over_banks(
+            {name: matrix[at] for name, matrix in matrices.items()}, amounts, thresholds[at], curve
+        )
+
     def _over_banks(
         self, matrices: Matrices, amounts: Array, given: Array | None, curve: tuple[float, ...]
     ) -> Array:
@@ -255,7 +256,7 @@ class HierarchicalFit(DistributionalFit):
             parts = [
                 log_reported(family, t, *eta) if curve else family.above(t, *eta) for t in ends
             ]
-            ratio = np.broadcast_to(parts[0] - sum(parts[1:]), eta[0].shape)
+            ratio = np.broadcast_to(parts[0] - sum(parts[1:]), (len(effects), len(spread[at])))
             found[at] = special.logsumexp(ratio, axis=0, b=weights[:, None])
         return found
 
@@ -277,6 +278,7 @@ class HierarchicalFit(DistributionalFit):
         if pending.any():
             rows = np.flatnonzero(pending)
             order, banks = by_bank(table.iloc[rows], True)
+            assert banks is not None
             rows, family = rows[order], quick_family(self.family)
             y, t = np.log(table["amount"].to_numpy()[rows]), logs(thresholds_of(table)[rows])
             location, spread = (x[rows] for x in parameters.eta(matrices))

@@ -77,8 +77,8 @@ class Structure:
         def equation(name: str) -> Array:
             return np.array([value for key, value in named.items() if key[0] == name])
 
-        def positive(*key: str) -> float:
-            return float(np.exp(named.get(key, -np.inf)))  # type: ignore[call-overload]
+        def positive(name: str, term: str) -> float:
+            return float(np.exp(named.get((name, term), -np.inf)))
 
         return Parameters(
             equation("location"),
