@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
@@ -11,7 +12,7 @@ import pandas as pd
 from scipy import special
 
 from opscale._typing import Array, PlotAxes
-from opscale.data.banks import check_banks, refuse_empty_sizes, with_covariates
+from opscale.data.banks import check_banks, refuse_empty_sizes
 from opscale.data.basel import CATEGORIES
 from opscale.data.checks import (
     check_number,
@@ -40,7 +41,7 @@ from opscale.estimation.summary import money
 from opscale.scaling.digest import Digest, Histogram, coarse_design, coarse_ranges
 from opscale.scaling.distributional import DistributionalFit
 from opscale.scaling.frequency.annual_rate import Basis
-from opscale.scaling.frequency.cell_mix import at_size, log_size_offsets, open_categories
+from opscale.scaling.frequency.cell_mix import at_size
 from opscale.scaling.frequency.likelihood import DISPERSED, FAMILIES, INFLATED, TRUNCATED, regress
 from opscale.scaling.frequency.panel import (
     count_losses,
@@ -48,7 +49,12 @@ from opscale.scaling.frequency.panel import (
     given_counts,
     warn_of_empty_banks,
 )
-from opscale.scaling.frequency.thinning import own_covariates, per_recorded_loss
+from opscale.scaling.frequency.thinning import (
+    covariate_offsets,
+    own_covariates,
+    thinned,
+    warn_of_market_shares,
+)
 from opscale.scaling.line_sizes import line_columns, nested
 from opscale.scaling.target import Target, TargetLike, ranges_of, read_target
 
@@ -177,6 +183,7 @@ class FrequencyScalingFit(RegressionFit):
         wanted = self.threshold if threshold is None else threshold
         check_number("threshold", wanted, 0, closed=True)
         columns = [by] if isinstance(by, str) else list(by or [])
+        offsets = partial(covariate_offsets, self._designs["count"], self._periods, target=target)
         if severity is not None:
             if not isinstance(severity, DistributionalFit):
                 raise InputError("severity must be a TruncatedRegression or GAMLSS fit.")
@@ -191,7 +198,8 @@ class FrequencyScalingFit(RegressionFit):
                     f"The target names {name!r}, but a frequency is the whole bank's. Leave it "
                     f"out, pass by={name!r}, and take the cell from the result."
                 )
-            cells, shares = self._thinned(severity, target, wanted, columns)
+            own = own_covariates(target, severity.covariates, self._columns())
+            cells, shares = thinned(severity, own, self.threshold, wanted, columns, offsets)
             target = own_covariates(target, self._columns(), severity.covariates)
         elif wanted != self.threshold:
             raise InputError(
@@ -211,9 +219,9 @@ class FrequencyScalingFit(RegressionFit):
         for name in columns:
             refuse_rows(cells, cells[name].isna(), f"Column {name!r} is empty", "Fill it in.")
         if columns and (self._digest is not None if severity is None else severity.data is None):
-            _warn_of_market_shares("A fit without its data cannot relate the cells to size")
+            warn_of_market_shares("A fit without its data cannot relate the cells to size")
         elif severity is None and columns:
-            shares = at_size(cells, shares, columns, self._offsets(cells, target))
+            shares = at_size(cells, shares, columns, offsets(cells))
         rates = pd.Series(total * shares, cells.index, name="frequency")
         basis = self._basis(target, wanted, recorded=severity is None)
         if not columns:
@@ -319,41 +327,6 @@ class FrequencyScalingFit(RegressionFit):
             return (value > 0) * count.pmf(value) / count.sf(0)
         return (1 - zero) * count.pmf(value) + zero * (value == 0)
 
-    def _thinned(
-        self, severity: DistributionalFit, target: TargetLike, wanted: float, columns: list[str]
-    ) -> tuple[pd.DataFrame, Array]:
-        """Rows at the target, with their losses above ``wanted`` for each loss recorded."""
-        own = own_covariates(target, severity.covariates, self._columns())
-        cells, shares = severity.default_mix(own, self.threshold, columns)
-        data = severity.data
-        if data is None or len(cells) != len(data) or not cells.index.equals(data.index):
-            return cells, per_recorded_loss(severity, cells, shares, self.threshold, wanted)
-        offsets = log_size_offsets(severity, own)
-        offsets = offsets if offsets.size else self._offsets(data, target)
-        # The total must not depend on how it is split, so it always has the same columns' mix.
-        modelled = open_categories(severity, own)
-        shares = at_size(data, shares, modelled, offsets)
-        ratios = per_recorded_loss(severity, cells, shares, self.threshold, wanted)
-        others = [name for name in columns if name not in modelled and name in data]
-        return cells, at_size(data, ratios, others, offsets)
-
-    def _offsets(self, losses: pd.DataFrame, target: TargetLike) -> Array:
-        """The numeric covariates of each loss's bank less the target's, in logs if logged."""
-        design = self._designs["count"]
-        names = [c for c in design.columns if c in target and c not in (*design.categories, "year")]
-        try:
-            with collect(quiet=True):
-                values = with_covariates(losses, self._periods, names)[names].to_numpy(float)
-        except InputError:
-            _warn_of_market_shares(f"The severity's losses have no {listing(names)}")
-            return np.zeros((len(losses), 0))
-        own = np.array([np.mean(np.asarray(target[name], dtype=float)) for name in names])
-        logged = np.array([name in design.parsed.logged for name in names], dtype=bool)
-        logged &= (values > 0).all(axis=0) & (own > 0)
-        offsets = values - own
-        offsets[:, logged] = np.log(values[:, logged] / own[logged])
-        return offsets
-
     def _basis(self, target: TargetLike, threshold: float, *, recorded: bool) -> Basis:
         """What the target's annual count refers to, and how it varies about its mean."""
         dispersion = zero = 0.0
@@ -383,15 +356,6 @@ class FrequencyScalingFit(RegressionFit):
         left_out = ", left out by the truncated family" * (self.model.family in TRUNCATED)
         facts["Periods without a loss"] = f"{self._empty:,}{left_out}"
         return facts | super()._facts()
-
-
-def _warn_of_market_shares(reason: str) -> None:
-    warn(
-        DataWarning(
-            f"{reason}, so the cells have the whole market's shares, which are mostly those of the "
-            "large banks. Check that the target has those business lines."
-        )
-    )
 
 
 @dataclass(frozen=True)
