@@ -28,7 +28,8 @@ from opscale.errors import InputError
 _MONEY = re.compile(
     r"(total|gross|net|annual|average)*(businessindicator(component)?|bic?|loans|liabilities|rwas?"
     r"|riskweightedassets|(tier1|cet1|regulatory)(capital)?|aum|assetsundermanagement|sales"
-    r"|marketcap(itali[sz]ation)?|marketvalue|(operating|interest|fee)(income|expenses?)|profits?)"
+    r"|marketcap(itali[sz]ation)?|marketvalue|(operating|interest|fee)(income|expenses?)|profits?"
+    r"|(direct|indirect|insurance|posted)?recover(y|ies)(amount)?)"
 )
 
 

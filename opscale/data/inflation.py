@@ -33,7 +33,8 @@ def inflation_factors(typed: Typed, thresholds: Array) -> tuple[Array, str] | No
     amount, own = table["amount"].to_numpy(), split_header(header)
     for name in table.select_dtypes("number"):
         other = split_header(typed.headers.get(name, name))
-        candidate = name != "amount" and is_amount_like(typed.headers.get(name, ""))
+        named = is_amount_like(typed.headers.get(name, "")) or other.words.startswith("loss")
+        candidate = named and name not in ("amount", "threshold", "year")
         if not candidate or is_adjusted(name) or len({own.currency, other.currency} - {None}) > 1:
             continue
         nominal = table[name].to_numpy(float, na_value=np.nan)

@@ -33,6 +33,7 @@ REVIEWED = "reviewed"
 _MAY_BE_BANK = re.compile(r"name|(member|participant|contributor)(bank|firm)?(name|id|code)?")
 _PARENT = re.compile(
     r"(ultimate|current)?(parent|holding|bankinggroup)(bank|firm|company|organi[sz]ation)?(name|id)?"
+    r"|groupname"
 )
 
 

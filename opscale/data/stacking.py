@@ -10,6 +10,7 @@ import pandas as pd
 
 from opscale.data.checks import FILE_ROW, source_of
 from opscale.data.currency import currency_of
+from opscale.data.parsing.column_names import words_of
 from opscale.data.parsing.raw import text_of, tidy
 from opscale.errors import DataWarning, InputError, OpscaleWarning, listing, warn
 
@@ -54,6 +55,7 @@ def stack(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
     stacked = pd.concat(parts.values())
     stacked.attrs = attrs | {"source": whole}
     _warn_of_missing_columns(parts)
+    _warn_of_gross_and_net(parts)
     _warn_of_overlap(stacked, parts)
     return stacked
 
@@ -95,6 +97,18 @@ def _warn_of_missing_columns(parts: dict[str, pd.DataFrame]) -> None:
             DataWarning(
                 f"The stacked tables differ: {'; '.join(gaps)}. It is empty on those rows. Give "
                 "each table the same headers."
+            )
+        )
+
+
+def _warn_of_gross_and_net(parts: dict[str, pd.DataFrame]) -> None:
+    headers = {name: part.attrs.get("amount_header", "amount") for name, part in parts.items()}
+    kinds = {"net" in words_of(header): f"{header!r} in {name}" for name, header in headers.items()}
+    if len(kinds) > 1:
+        warn(
+            DataWarning(
+                f"The stacked amounts may mix gross and net losses: {' and '.join(kinds.values())}."
+                " Give each table the same kind."
             )
         )
 

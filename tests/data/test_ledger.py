@@ -126,6 +126,8 @@ def test_postings_are_converted_before_they_are_summed():
     with pytest.raises(ops.InputError, match="several currencies"):
         read(content)
     assert amounts(content, to_currency="USD", rates={"EUR": 1.5}) == [200]
+    content = "Event ID,Currency,Amount,Recovery\nA,EUR,100,10\nA,USD,50,10\n"
+    assert read(content, to_currency="USD", rates={"EUR": 1.5})["Recovery"].tolist() == [25]
 
 
 def test_near_misses_and_credit_losses_are_left_out_on_request_and_listed():

@@ -59,6 +59,8 @@ def test_parts_that_overlap_or_differ_are_pointed_out(saved):
     assert "1 rows of 'b.csv' are also in an earlier" in str(caught[-1].message)
     with pytest.warns(DataWarning, match="'business_line' is not in a.csv"):
         ops.read_losses([first, saved("Year,Loss,BL,Threshold\n2024,7,RB,1\n", "c.csv")])
+    with pytest.warns(DataWarning, match="gross and net losses.*'Net Loss' in d.csv"):
+        ops.read_losses([first, saved("Year,Net Loss,Threshold\n2024,7,1\n", "d.csv")])
 
 
 def test_a_warning_that_every_sheet_draws_is_given_once(workbook):

@@ -35,7 +35,8 @@ _NUMERIC = (*MONEY, "weight", "rate", "index")
 _NAMES = ("bank", "name", "acquirer", "acquired", "column", "from", "to")
 _NOT_NUMBERS = (*_NAMES, *CATEGORIES, "date", "year", "quarter", "currency")
 _CODE = re.compile(r"0\d+|\d{16,}")
-_ERRORS = {"#REF!", "#DIV/0!", "#VALUE!", "#NAME?", "#NUM!", "#NULL!", "#SPILL!", "#CALC!"}
+# Excel writes its errors in the user's language: #REF!, #BEZUG!, #¡VALOR!, #NOM?
+_ERROR = re.compile(r"#[¡¿]?[A-ZÀ-Ý]{3,12}(/0)?[!?]")
 _QUARTER = re.compile(r"(?:q|qtr|quarter)? ?([1-4])(?:\.0|q)?", re.I)
 
 
@@ -90,8 +91,10 @@ def typed_table(
             continue
         values: Any
         problem = None
-        if ours:
-            _refuse_error_cells(column, ours)
+        if ours in (*_NAMES, *CATEGORIES, "currency", "threshold"):
+            _refuse_error_cells(column, lookup=ours in ("bank", "threshold"))
+        elif wanted.is_identifier(column.header):
+            _refuse_error_cells(column.coded(), lookup=True)
         if ours in CATEGORIES:
             mapping = (categories or {}).get(name, {})
             values, reading, typed.spellings[name] = _categories(column.coded(), name, mapping)
@@ -139,15 +142,17 @@ def typed_table(
     return typed
 
 
-def _refuse_error_cells(column: Column, name: str) -> None:
-    """A failed lookup must not become a bank, a category, or a threshold that was left empty."""
-    if name in (*_NAMES, *CATEGORIES, "currency", "threshold") and column.native is None:
-        errors = _ERRORS | ({"#N/A"} if name in ("bank", "threshold") else set())
-        column.refuse(
-            [type(cell) is str and cell in errors for cell in column.values],
-            "holds a spreadsheet error",
-            "Mend the formula, or write the value.",
-        )
+def _refuse_error_cells(column: Column, lookup: bool) -> None:
+    """An error must not become a label, or an empty threshold. ``lookup`` counts #N/A as one."""
+    column.refuse(
+        [_is_error(cell) or (lookup and cell == "#N/A") for cell in column.values],
+        "holds a spreadsheet error",
+        "Mend the formula, or write the value.",
+    )
+
+
+def _is_error(cell: object) -> bool:
+    return type(cell) is str and cell.startswith("#") and bool(_ERROR.fullmatch(cell))
 
 
 def _warn_of_other_amounts(typed: Typed) -> None:
@@ -284,10 +289,14 @@ def _text(column: Column) -> pd.Series:
 
 
 def _compare_spellings(column: Column, is_bank: bool) -> str | None:
-    """Two spellings of a label would be two banks, or two levels of a covariate."""
+    """A second spelling of a label, or an error, would be a bank or a covariate's level."""
     if is_bank:
         groups = grouped(sorted(set(map(tidy, column.values))), without_punctuation)
     elif len(column.values) <= min(200, len(column.rows) / 2):
+        try:
+            _refuse_error_cells(column, lookup=False)
+        except InputError as error:
+            return str(error)
         labels = {unicodedata.normalize("NFC", text_of(cell)) for cell in column.values}
         groups = grouped(sorted(labels), lambda label: tidy(label).casefold().rstrip("."))
     else:

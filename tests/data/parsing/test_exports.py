@@ -89,6 +89,15 @@ def test_an_error_cell_is_refused_by_its_row(kind, error, places):
         ops.read_losses(with_error(kind, error, places), 5)
 
 
+def test_errors_are_no_banks_events_or_levels_in_any_language():
+    with pytest.raises(ops.InputError, match=r"'Bank' holds a spreadsheet error .*'#BEZUG!'"):
+        read("Bank;Loss\nA;5\n#BEZUG!;6\n")
+    with pytest.raises(ops.InputError, match=r"'Ref' holds a spreadsheet error in 2 rows"):
+        read("Ref,Loss\nA,5\n#REF!,6\n#N/A,7\n", event="Ref")
+    with pytest.warns(DataWarning, match="'Region' holds a spreadsheet error .*row 5"):
+        read("Region,Loss\nEU,5\nEU,7\nEU,6\n#REF!,9\n")
+
+
 def test_a_formula_with_no_saved_value_is_not_an_empty_cell():
     with pytest.raises(ops.InputError, match=r"row 3 \('=A9/B9'\)"):
         ops.read_losses(with_error("xlsx", "", [(2, 2)]), 5)
