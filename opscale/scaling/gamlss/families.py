@@ -1,4 +1,4 @@
-"""Laws of a loss that are built from a family for its excess over the threshold."""
+"""Loss distributions that are built from a family for its excess over the threshold."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ TIE = 1e-12
 
 
 class Excess(Family):
-    """A family for ``log(amount / threshold)``, seen as a law of the amount.
+    """A family for ``log(amount / threshold)``, seen as a distribution of the amount.
 
     ``eta`` is the log of the base family's scale, the log of each shape, and the log threshold.
     """
@@ -44,7 +44,7 @@ class Excess(Family):
         return eta
 
     def starting_points(self, mean: float, sd: float) -> list[tuple[float, ...]]:
-        """Parameters to climb from, given the moments of the variable's log."""
+        """Starting values, given the moments of the variable's log."""
         return self.base.starts(mean, sd)
 
     def logpdf(self, y: Array, *eta: Any) -> Any:
@@ -55,7 +55,7 @@ class Excess(Family):
         return where(y - eta[-1] > -TIE, density, -np.inf)
 
     def logsf(self, y: Array, *eta: Any) -> Any:
-        """The log of the chance of exceeding it."""
+        """Its log survival function."""
         with np.errstate(invalid="ignore"):
             inside = y - eta[-1] > TIE
         if not np.any(inside):
@@ -64,7 +64,7 @@ class Excess(Family):
         return where(inside, beyond, 0.0)
 
     def quantile(self, logq: Array, *eta: Any) -> Array:
-        """The log amount that is exceeded with chance ``exp(logq)``."""
+        """The log amount that is exceeded with probability ``exp(logq)``."""
         with np.errstate(divide="ignore", over="ignore"):
             return self.outer(self.base.quantile(logq, *self.linked(*eta[:-1])), eta[-1])
 

@@ -60,7 +60,7 @@ class Response:
         return base.truncated(self.v[at], self.floors[at], *eta)
 
     def maximise(self, blocks: Sequence[Block], near: Sequence[Any] | None = None) -> Maximum:
-        """Climb from the given predictors, or else from constant ones."""
+        """Maximise from the given predictors, or else from constant ones."""
         likelihood = Likelihood(self.rows, blocks, self.weights)
         if near is None:
             mean = float(self.weights @ self.v) / len(self.v)
@@ -68,11 +68,11 @@ class Response:
             starts: Sequence[Any] = self.family.starting_points(mean, sd)
         else:
             starts = [near]
-        climbs = [_climb(likelihood, likelihood.nearest(start)) for start in starts]
-        return max(climbs, key=lambda climb: climb.llf)
+        maxima = [_maximise(likelihood, likelihood.nearest(start)) for start in starts]
+        return max(maxima, key=lambda maximum: maximum.llf)
 
 
-def _climb(likelihood: Likelihood, start: Array) -> Maximum:
+def _maximise(likelihood: Likelihood, start: Array) -> Maximum:
     # A parameter that has moved this far in logs is on its way to a limit of the family.
     return likelihood.maximise(start, give_up=lambda x: np.abs(x - start).max() > 40)
 

@@ -88,11 +88,11 @@ class QuantileScalingFit(ScalingFit):
         typical = weights_of(losses) @ self._raw(self.design_matrices(losses)) / self.nobs
         line = np.column_stack([np.ones(k), typical - typical.mean()])
 
-        def misfit(shape: Array) -> float:
+        def wald_of(shape: Array) -> float:
             best = np.linalg.lstsq(shape.T @ precision @ shape, shape.T @ precision @ values)[0]
             return float((values - shape @ best) @ precision @ (values - shape @ best))
 
-        shift, both = misfit(line[:, :1]), misfit(line)
+        shift, both = wald_of(line[:, :1]), wald_of(line)
         tests = {
             "shift against shift-and-scale": (max(shift - both, 0.0), 1),
             "shift against free": (shift, k - 1),
@@ -206,11 +206,11 @@ def _between(y: Array, knots: Array, values: Array) -> Array:
 
 @dataclass(frozen=True)
 class QuantileScaling(ScalingModel[QuantileScalingFit]):
-    """Quantile regression of log losses, after Cope and Labbi (2008). It assumes no family.
+    r"""Quantile regression of log losses, after Cope and Labbi (2008). It assumes no family.
 
     A loss goes to the same quantile of the target's recorded losses. Quantiles that cross are
-    sorted, the matching is linear in logs between them, and
-    beyond the highest a loss moves as that quantile does. The threshold stays.
+    sorted, the matching is linear in logs between them, and beyond the highest a loss moves as
+    that quantile does. The threshold stays.
 
     Parameters
     ----------
@@ -220,6 +220,32 @@ class QuantileScaling(ScalingModel[QuantileScalingFit]):
         The quantiles to fit: at least three, and the median among them.
     cov, reference
         As in `TruncatedRegression`.
+
+    Notes
+    -----
+    At each level :math:`\tau`, the coefficients minimise the weighted check function
+
+    .. math::
+
+        \sum_i w_i \, \rho_\tau(\log X_i - x_i'\beta_\tau),
+        \qquad \rho_\tau(u) = u \, (\tau - 1\{u < 0\}).
+
+    The linear programme is solved exactly, and the covariance is Powell's kernel sandwich.
+
+    References
+    ----------
+    Cope, E. and Labbi, A. (2008). Operational loss scaling by exposure indicators: evidence from
+    the ORX database. Journal of Operational Risk 3.
+
+    Koenker, R. and Bassett, G. (1978). Regression quantiles. Econometrica 46.
+
+    Examples
+    --------
+    >>> import opscale as ops
+    >>> market = ops.simulate_market(0, n_banks=60, n_losses=2000)
+    >>> fit = ops.QuantileScaling("log(assets)", levels=(0.25, 0.5, 0.9)).fit(market.external)
+    >>> fit.elasticities().index.tolist()
+    [0.25, 0.5, 0.9]
     """
 
     formula: str
