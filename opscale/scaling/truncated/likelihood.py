@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -16,13 +16,15 @@ from opscale.scaling.truncated.specification import Recorded, Specification
 # A likelihood-ratio statistic below this cannot exclude a value at the 5% level.
 CHI2_95 = 3.841458820694124
 _FEW = 20
+_MANY = 10_000  # rows, from which a coarse search saves time
 _TABLE_ERROR = 1e-8  # of a log-likelihood from the generalised gamma's table
 
 
 @dataclass(frozen=True, eq=False)
 class Rows(Recorded):
-    """The arrays of a truncated regression."""
+    """The arrays of a truncated regression. ``coarse`` rows take the first part of a search."""
 
+    coarse: Rows | None = None
     _likelihoods: dict[Specification, Likelihood] = field(default_factory=dict, init=False)
 
     @classmethod
@@ -33,7 +35,7 @@ class Rows(Recorded):
         return cls(y, t, weights_of(table), *blocks)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Rows, (self.y, self.t, self.weights, self.location, self.spread)
+        return Rows, (self.y, self.t, self.weights, self.location, self.spread, self.coarse)
 
     def take(self, rows: Array, weights: Array) -> Rows:
         """Some of the rows with new weights, in the same coordinates."""
@@ -52,6 +54,35 @@ class Rows(Recorded):
             arrays = Recorded(self.y, self.t, self.weights, self.location, self.spread)
             self._likelihoods[specification] = arrays.likelihood_of(specification)
         return self._likelihoods[specification]
+
+    def with_coarse(self, location: Array) -> Rows:
+        """The same rows with a stand-in that has few distinct ones, if that saves time.
+
+        Along a reporting curve's ridge the location's slopes keep their proportions. So the
+        stand-in has one rounded covariate, a fitted ``location``, and rounded amounts.
+        """
+        step = np.std(self.y) / 100
+        index = np.round((location - location.mean()) / step)
+        if self.spread.basis.shape[1] > 1 or len(self.y) < _MANY * len(np.unique(self.t)) ** 0.5:
+            return self
+        if not 10 < np.ptp(index) < 1e4:
+            return self
+        low = self.y.min()
+        y = low + (np.floor((self.y - low) / step * 5) + 0.5) * step / 5
+        design = Block.of(np.c_[np.ones(len(y)), index])
+        return replace(self, coarse=Rows(y, self.t, self.weights, design, self.spread))
+
+    def head_start(
+        self, specification: Specification, start: Array, held: int | None = None
+    ) -> Array:
+        """Where a search on the coarse rows ends, with the mean of one predictor ``held``."""
+        if self.coarse is None or not specification.estimated:
+            return start
+        k, basis = self.location.basis.shape[1], self.coarse.location.basis
+        down = basis.T @ self.location.basis / len(basis)
+        fixed = None if held is None else _mean(self.coarse.likelihood(specification), held)
+        x = self.coarse.maximise(specification, np.r_[down @ start[:k], start[k:]], fixed).x
+        return np.r_[x[:2] @ down, x[2:]]
 
     def maximise(
         self, specification: Specification, start: Array, fixed: Array | None = None
@@ -87,9 +118,14 @@ def maximise_reporting(rows: Rows, specification: Specification, plain: Maximum)
     sd = np.std(rows.y)
     starts = [(0.02, 0.15), (0.4, 0.5), (0.9, 0.8), (0.995, 1.0)]
     base = plain.x if plain.converged else _least_squares(rows, plain.likelihood)
-    found = [
-        rows.maximise(specification, np.r_[base, np.quantile(rows.y, level), np.log(width * sd)])
+    points = [
+        rows.head_start(specification, np.r_[base, np.quantile(rows.y, level), np.log(width * sd)])
         for level, width in starts
+    ]
+    found = [
+        rows.maximise(specification, x)
+        for i, x in enumerate(points)
+        if all(np.abs(x - other).max() > 1e-4 for other in points[:i])
     ]
     # Among equals, a true maximum is better than a point on the way to one.
     found.sort(key=lambda maximum: -maximum.llf - 1e-3 * maximum.converged)
@@ -173,6 +209,7 @@ def widened(rows: Rows, specification: Specification, maximum: Maximum, change: 
     if specification.shaped:
         rest[0] = rest[0] * np.exp(-2 * change)
     start = likelihood.nearest([moved, spread + change, *rest])
+    start = rows.head_start(specification, start, held=1)
     return rows.maximise(specification, start, _mean(likelihood, 1))
 
 

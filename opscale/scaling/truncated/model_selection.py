@@ -88,6 +88,8 @@ def choose(
 
     if reporting:
         specification = Specification(families[0], estimated=True)
+        if families[0] == "lognormal":
+            rows = rows.with_coarse(plain[0].maximum.predictors[0])
         free = [
             Candidate(rows, specification, m)
             for m in maximise_reporting(rows, specification, plain[0].maximum)

@@ -132,6 +132,8 @@ class Recorded:
 
 def _with_curve(cells: Likelihood, y: Array, weights: Array, curve: tuple[float, ...]) -> Objective:
     """Add the log probabilities of being reported, which depend on the amounts alone."""
+    codes, y = pd.factorize(y)
+    weights = np.bincount(codes, weights)
     reported = Likelihood(
         lambda at, *own: log_curve(y[at], *own), [Block.constant(len(y))] * 2, weights
     )

@@ -250,3 +250,33 @@ def test_a_forced_curve_warns_only_where_the_data_does_not_show_it(biased):
     for market, doubted in ((unbiased, True), (biased[0], False)):
         messages = [str(warning) for warning in model.fit(market.external).warnings]
         assert any("little support to the reporting curve" in m for m in messages) is doubted
+
+
+@pytest.mark.parametrize("reporting", [None, (4e6, 0.8)])
+def test_a_coarse_head_start_changes_no_answer(monkeypatch, reporting):
+    losses = ops.simulate_market(1, n_losses=3000, reporting=reporting).external
+    model = ops.TruncatedRegression("log(assets) + business_line")
+    direct = model.fit(losses)
+    monkeypatch.setattr("opscale.scaling.truncated.likelihood._MANY", 0)
+    quick = model.fit(losses)
+    pd.testing.assert_frame_equal(quick.evidence, direct.evidence, rtol=1e-5)
+    assert vars(quick.elasticity()) == pytest.approx(vars(direct.elasticity()), rel=1e-4)
+
+
+@pytest.mark.parametrize("curve", [(), (15.0, -0.3)])
+@pytest.mark.parametrize("banks", [False, True])
+def test_sufficient_statistics_give_the_likelihood_of_the_rows(market, curve, banks):
+    losses = market.external.sort_values("bank")[:1500]
+    losses = losses.assign(
+        threshold=np.where(losses["year"] % 2, 0, 1e6), weight=1 + np.arange(1500) % 3
+    )
+    x = np.column_stack([np.ones(1500), np.log(losses["assets"])])
+    groups = pd.factorize(losses["bank"])[0] if banks else None
+    copies = 1 + np.arange(groups.max() + 1) % 2 if banks else None
+    rows = Rows.of(losses, {"location": x, "spread": x})
+    likelihood = rows.likelihood_of(Specification("lognormal", not curve, curve), groups, copies)
+    own = [*([] if curve else [15.0, -0.3]), *[-1.0] * banks]
+    point = likelihood.nearest([6 + x[:, 1] / 4, x[:, 1] / 40, *own])
+    quick, likelihood.shortcut = likelihood.shortcut(point), None
+    for found, exact in zip(quick, likelihood(point), strict=True):
+        assert found == pytest.approx(exact, rel=1e-6, abs=1e-5)
