@@ -29,13 +29,14 @@ def maximise(
     max_steps: int = 200,
     give_up: Callable[[Array], bool] | None = None,
     noise: float = 0.0,
+    tolerance: float = 0.0,
 ) -> Optimum:
     """Modified Newton's method with a line search, given the value, gradient and Hessian.
 
     The coordinates should have a natural size of about 1. Convergence is judged by the length
     of the step, not by the improvement, so an unbounded ridge is not taken for a maximum.
     An objective that is only good to ``noise``, as a quadrature is, also converges once a step
-    promises less than that.
+    promises less than that, or less than a ``tolerance`` that the caller is content with.
     """
     x = np.array(start, dtype=float)
     current = _evaluate(objective, x)
@@ -50,9 +51,11 @@ def maximise(
         # Absolute eigenvalues keep the step an ascent direction where the Hessian is indefinite.
         step = axes @ (axes.T @ gradient / np.maximum(np.abs(curvature), least))
         length = np.abs(step).max(initial=0)
-        settled = concave and length < 0.1 and gradient @ step < noise
+        settled = concave and length < 0.1 and gradient @ step < max(noise, tolerance)
         if settled or length < 1e-7 * (1 + np.abs(x).max(initial=0)):
-            return Optimum(x + step if concave else x, value, hessian, concave)
+            if not concave:
+                return Optimum(x, value, hessian, False)
+            return Optimum(x + step, value + float(gradient @ step) / 2, hessian, True)
         step *= min(1, radius / length)
         rounding = 1e-13 * (1 + abs(value))
         slack = rounding + 100 * noise

@@ -61,14 +61,18 @@ def _mean_spread(losses: Losses) -> Array:
 
 
 def _without_banks(losses: Losses, specification: Specification, rounds: int) -> Mode:
-    start = np.r_[losses.least_squares(), [0.0] * specification.shaped]
+    start, pooled = losses.least_squares(), replace(losses, banks=None)
+    if specification.shaped:
+        # Far from the mode a free shape wanders, and the lognormal's steps are cheaper too.
+        normal = pooled.maximise(Specification("lognormal", curve=specification.curve), start, 0, 1)
+        start = np.r_[normal.values if normal.converged else start, 0.0]
     starts, sd = [start], np.std(losses.y)
     if specification.estimated:
         starts = [
             np.r_[start, np.quantile(losses.y, level), np.log(width * sd)]
             for level, width in ((0.4, 0.5), (0.9, 0.8))
         ]
-    modes = [replace(losses, banks=None).maximise(specification, one, rounds) for one in starts]
+    modes = [pooled.maximise(specification, one, rounds) for one in starts]
     return max(modes, key=lambda mode: (mode.converged, round(mode.log_posterior, 2)))
 
 

@@ -180,7 +180,12 @@ class _Prior:
 
 
 def find_mode(
-    likelihood: Likelihood, penalties: Sequence[Penalty], start: Array, *, rounds: int = 0
+    likelihood: Likelihood,
+    penalties: Sequence[Penalty],
+    start: Array,
+    *,
+    rounds: int = 0,
+    tolerance: float = 0.0,
 ) -> Mode:
     """Maximise the posterior from given coefficients, with ``rounds`` updates of variances."""
     prior, calls = _Prior(penalties, likelihood), count()
@@ -191,7 +196,11 @@ def find_mode(
         return a + d, b + e, c + f
 
     found = maximise(
-        objective, likelihood.point(start), noise=1e-4, give_up=lambda _: next(calls) > _MOST_CALLS
+        objective,
+        likelihood.point(start),
+        noise=1e-4,
+        tolerance=tolerance,
+        give_up=lambda _: next(calls) > _MOST_CALLS,
     )
     mode = Mode(likelihood, tuple(penalties), found.x, found.value, -found.hessian, found.converged)
     if rounds and found.converged:

@@ -21,6 +21,7 @@ from opscale.scaling.reporting_curve import log_curve
 from opscale.severity.families import FAMILIES
 
 _SMALL_SHIFT = 0.25  # in squared standard errors: one Newton step is then as good as a refit
+_LAST_STEP = 0.02  # likewise: a refit ends with a step this small, whose result is not evaluated
 
 
 def by_bank(table: pd.DataFrame, effects: bool) -> tuple[Array, Array | None]:
@@ -66,6 +67,8 @@ class WarmRefitter(Refitter):
     ) -> None:
         super().__init__(fit, fit.model)
         self.arrays, self.order, self.specification = losses, order, specification
+        # On a reporting curve's ridge, a small step can still be far from the mode.
+        self.tolerance = 0.0 if specification.estimated else _LAST_STEP
         self.size = losses.likelihood(specification).size
         values, self.counts = fit.coefficients.values, None
         units = self.units.of_losses[order]
@@ -91,7 +94,7 @@ class WarmRefitter(Refitter):
                 part = replace(self.arrays.take(rows), weights=(self.arrays.weights * times)[rows])
             else:
                 part = self.arrays.take(rows, counts[self.severity.units])
-            if not (mode := part.maximise(self.specification, values)).converged:
+            if not (mode := part.maximise(self.specification, values, 0, self.tolerance)).converged:
                 return None
             values = mode.values
         if self.counts is None:
@@ -127,7 +130,7 @@ class WarmRefitter(Refitter):
             end = self.size - (part.banks is not None)
             specification = Specification(specification.family, curve=tuple(values[end - 2 : end]))
             free = np.delete(free, [end - 2, end - 1])
-        mode = part.maximise(specification, values[free])
+        mode = part.maximise(specification, values[free], 0, self.tolerance)
         values[free] = mode.values
         return values if mode.converged else None
 

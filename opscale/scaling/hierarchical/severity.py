@@ -90,7 +90,9 @@ class Losses(Recorded):
         """The likelihood. Its coefficients end with the shape, the curve and the banks' spread."""
         return self.likelihood_of(specification, self.banks, self.copies, self.nodes)
 
-    def maximise(self, specification: Specification, start: Array, rounds: int = 0) -> Mode:
+    def maximise(
+        self, specification: Specification, start: Array, rounds: int = 0, tolerance: float = 0.0
+    ) -> Mode:
         """The posterior mode from given coefficients."""
         priors, size = self.priors, len(start)
         own: list[tuple[str, Any, float]] = [("shape", priors.shape, 0.0)] * specification.shaped
@@ -101,7 +103,9 @@ class Losses(Recorded):
         penalties = [one.placed(0, size) for one in self.penalties]
         for row, (name, prior, shift) in zip(np.eye(size)[size - len(own) :], own, strict=True):
             penalties += penalty(name, row, prior, shift)
-        return find_mode(self.likelihood(specification), penalties, start, rounds=rounds)
+        return find_mode(
+            self.likelihood(specification), penalties, start, rounds=rounds, tolerance=tolerance
+        )
 
     def least_squares(self) -> Array:
         """The coefficients of the location and the spread that ignore the threshold."""

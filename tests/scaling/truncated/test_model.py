@@ -260,7 +260,7 @@ def test_a_coarse_head_start_changes_no_answer(monkeypatch, reporting):
     monkeypatch.setattr("opscale.scaling.truncated.likelihood._MANY", 0)
     quick = model.fit(losses)
     pd.testing.assert_frame_equal(quick.evidence, direct.evidence, rtol=1e-5)
-    assert vars(quick.elasticity()) == pytest.approx(vars(direct.elasticity()), rel=1e-4)
+    assert vars(quick.elasticity()) == pytest.approx(vars(direct.elasticity()), abs=1e-5)
 
 
 @pytest.mark.parametrize("curve", [(), (15.0, -0.3)])
