@@ -138,6 +138,8 @@ class Mode:
     @property
     def evidence(self) -> float:
         """The log marginal likelihood by Laplace's method, up to a constant of the flat priors."""
+        if not np.isfinite(self.information).all():
+            return -np.inf
         sign, volume = np.linalg.slogdet(self.information / (2 * np.pi))
         scales = sum(len(p.rows) * np.log(2 * np.pi * p.sd**2) for p in self.penalties)
         return float(self.log_posterior - (volume + scales) / 2) if sign > 0 else -np.inf
