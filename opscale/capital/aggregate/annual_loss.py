@@ -222,17 +222,17 @@ class Total(AnnualLoss):
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Transformed(Total):
-    """The total of independent risks, by the FFT."""
+    """An annual loss by the FFT."""
 
     method: str = "fft"
-    _risks: tuple[Risk, ...]
+    aggregate: fft.Aggregate
     _tolerance: float = fft.TOLERANCE
     _guess: float | None = None
     _grids: dict[float, tuple[fft.Lattice, float]] = field(default_factory=dict)
 
     def _solved(self, level: float) -> tuple[fft.Lattice, float]:
         if level not in self._grids:
-            self._grids[level] = fft.refine(self._risks, level, self._tolerance, self._guess)
+            self._grids[level] = fft.refine(self.aggregate, level, self._tolerance, self._guess)
             error = self._grids[level][1]
             if not error < 5 * self._tolerance:
                 self._keep(
@@ -450,7 +450,7 @@ def compound(
         block = partial(independent_years, [risk])
         totals = simulate(block, 1_000_000 if years is None else years, seed, workers)
         return Simulated(_totals=totals, **shared)
-    exact = Transformed(_risks=(risk,), **shared)
+    exact = Transformed(aggregate=fft.Independent([risk]), **shared)
     if method == "fft":
         return exact
     return SingleLoss(method=method, _risk=risk, _exact=exact, **shared)

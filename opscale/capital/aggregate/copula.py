@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, Literal
 
@@ -11,8 +11,6 @@ import numpy as np
 import pandas as pd
 
 from opscale._typing import Array
-from opscale.capital.aggregate.monte_carlo import counts_and_totals
-from opscale.capital.aggregate.risk import Risk
 from opscale.capital.cells import Cells, key_of, name_of
 from opscale.capital.exposure import Record, WindowLike
 from opscale.data.checks import check_count, check_number
@@ -305,8 +303,10 @@ class Link:
         codes = groups.codes(keys)
         return cls(copula, [active[codes == code] for code in range(len(groups))], correlation)
 
-    def years(self, risks: Mapping[int, Risk], years: int, rng: np.random.Generator) -> Array:
-        """Simulated totals.
+    def years(
+        self, draw: Callable[..., tuple[Array, Array]], years: int, rng: np.random.Generator
+    ) -> Array:
+        """Simulated totals. ``draw(cells, years, rng)`` gives a group's counts and totals.
 
         Each group's years are simulated alone and then put in the rank order of a draw from
         the copula (Iman and Conover). That keeps every margin exact, and needs no quantile of it.
@@ -317,7 +317,7 @@ class Link:
         mixing = np.ones(years) if df is None else rng.chisquare(df, years) ** -0.5
         totals = np.zeros(years)
         for loadings, group in zip(root, self.groups, strict=True):
-            counts, losses = counts_and_totals([risks[cell] for cell in group], years, rng)
+            counts, losses = draw(group, years, rng)
             busy = np.flatnonzero(counts)
             ranked = (counts if self.copula.on == "frequency" else losses)[busy]
             places = np.argsort(normal @ loadings * mixing)[years - len(busy) :]

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 from scipy import fft
@@ -17,6 +17,8 @@ from opscale.errors import InputError
 TOLERANCE = 2e-5
 _TILT = 20.0  # mass that wraps around the grid is damped by exp(-20)
 _FIRST_NODES, _MOST_NODES = 2**9, 2**22
+# From a grid's points, and the map from limited means there to a transform less one.
+Spectrum: TypeAlias = Callable[[Array, Curve], Array]
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +40,11 @@ class Lattice:
         share = (level - below) / (self.cdf[at] - below)
         return float(self.step * (start + share * (at + 0.5 - start)))
 
+    def probability(self, amount: float) -> float:
+        """The distribution function, as the inverse of `quantile`."""
+        edges = np.r_[0, np.arange(len(self.cdf)) + 0.5]
+        return float(np.interp(amount / self.step, edges, np.r_[self.none, self.cdf]))
+
     def is_smooth(self, level: float) -> bool:
         """Whether the masses about a quantile are alike, as they are not at an atom."""
         at = int(np.searchsorted(self.cdf, level))
@@ -51,8 +58,62 @@ class Lattice:
         return float(self.step * (survival[:-1].sum() + part * survival[-1]))
 
 
-def lattice(parts: Sequence[tuple[Count, Curve]], top: float, nodes: int, none: float) -> Lattice:
-    """Add independent risks on one grid. Only its lower half is kept, which tilting spares."""
+class Aggregate(Protocol):
+    """An annual loss, as the FFT needs it."""
+
+    @property
+    def none(self) -> float:
+        """The probability of a year without a loss."""
+
+    def guess(self, level: float) -> float:
+        """A starting value for a quantile."""
+
+    def spectrum(self, reach: float) -> Spectrum:
+        """Its transform on any grid up to ``reach``."""
+
+
+@dataclass(frozen=True, eq=False)
+class Independent:
+    """The total of independent risks."""
+
+    risks: Sequence[Risk]
+
+    @property
+    def none(self) -> float:
+        """The probability of a year without a loss."""
+        return no_loss(risk.count for risk in self.risks)
+
+    def guess(self, level: float) -> float:
+        """One large loss plus a year of ordinary ones."""
+        risks = _merged(self.risks)
+        total = sum(risk.count.mean for risk in risks)
+        tail = [min(0.5, (1 - level) / total), 0.2, 1e-9]
+        large, ordinary, largest = np.transpose([risk.isf(tail) for risk in risks])
+        rates = np.array([risk.count.mean for risk in risks])
+        return float(rates @ large / total + rates @ ordinary) or float(largest.max())
+
+    def spectrum(self, reach: float) -> Spectrum:
+        """The product of the risks' transforms."""
+        parts = [(risk.count, risk.limited_mean(reach)) for risk in _merged(self.risks)]
+
+        def product(points: Array, transform: Curve) -> Array:
+            # Poisson risks add up to one, as do the parts of a shared count.
+            found: Any = 1.0
+            groups: dict[tuple[float, float], Any] = {}
+            for count, curve in parts:
+                if count.group is None:
+                    found = found * count.pgf(transform(curve(points)))
+                else:
+                    groups[count.group] = groups.get(count.group, 0.0) + count.mean * curve(points)
+            for (dispersion, zero), limited in groups.items():
+                found = found * Count(1.0, dispersion, zero=zero).pgf(transform(limited))
+            return found
+
+        return product
+
+
+def lattice(spectrum: Spectrum, top: float, nodes: int, none: float) -> Lattice:
+    """Invert a transform on one grid. Only its lower half is kept, which tilting spares."""
     step, half = top / nodes, nodes // 2
     points = np.arange(half + 1.0)
     damping = np.exp(-_TILT / nodes * points[:-1])
@@ -60,42 +121,31 @@ def lattice(parts: Sequence[tuple[Count, Curve]], top: float, nodes: int, none: 
     def transform(limited: Array) -> Array:
         # Splitting each loss between its two neighbouring points keeps the mean. Losses beyond
         # the kept half cannot affect it, so they are left out and nothing is renormalised.
-        survival = (limited[1:] - limited[:-1]) / step
+        survival = np.diff(limited) / step
         less_one = -survival
-        less_one[1:] += survival[:-1]
+        less_one[..., 1:] += survival[..., :-1]
         return fft.rfft(less_one * damping, nodes)
 
-    # Poisson risks add up to one, as do the parts of a shared count: each group has one transform.
-    spectrum: Any = 1.0
-    groups: dict[tuple[float, float], Any] = {}
-    for count, curve in parts:
-        if count.group is None:
-            spectrum = spectrum * count.pgf(transform(curve(step * points)))
-        else:
-            groups[count.group] = groups.get(count.group, 0.0) + count.mean * curve(step * points)
-    for (dispersion, zero), limited in groups.items():
-        spectrum = spectrum * Count(1.0, dispersion, zero=zero).pgf(transform(limited))
-    masses = fft.irfft(spectrum, nodes)[:half] / damping
+    masses = fft.irfft(spectrum(step * points, transform), nodes)[:half] / damping
     return Lattice(step, np.maximum.accumulate(np.cumsum(masses)), none)
 
 
 def refine(
-    risks: Sequence[Risk], level: float, tolerance: float, guess: float | None
+    total: Aggregate, level: float, tolerance: float, guess: float | None
 ) -> tuple[Lattice, float]:
     """Find a grid on which a quantile of the total has converged, and its relative error."""
-    none = no_loss(risk.count for risk in risks)
+    none = total.none
     if level <= none:
         return Lattice(1.0, np.ones(1), none), 0.0
-    risks = _merged(risks)
-    top = 2.5 * (guess or _guess(risks, level))
+    top = 2.5 * (guess or total.guess(level))
     reach, nodes, previous, converged = 0.0, _FIRST_NODES, np.nan, False
     for _ in range(200):
         if not 1e-290 < top < 1e290:
             break
         if not reach / 1e4 < top <= reach:
             reach = 8 * top
-            parts = [(risk.count, risk.limited_mean(reach)) for risk in risks]
-        grid = lattice(parts, top, nodes, none)
+            spectrum = total.spectrum(reach)
+        grid = lattice(spectrum, top, nodes, none)
         value = grid.quantile(level)
         if not value > top / 4:
             top = 3 * top if np.isnan(value) else 2.2 * max(value, grid.step)
@@ -123,12 +173,3 @@ def _merged(risks: Sequence[Risk]) -> list[Risk]:
         elif risk.count.mean:
             merged[key] = risk
     return list(merged.values())
-
-
-def _guess(risks: Sequence[Risk], level: float) -> float:
-    """A starting value for the quantile: one large loss plus a year of ordinary ones."""
-    total = sum(risk.count.mean for risk in risks)
-    tail = [min(0.5, (1 - level) / total), 0.2, 1e-9]
-    large, ordinary, largest = np.transpose([risk.isf(tail) for risk in risks])
-    rates = np.array([risk.count.mean for risk in risks])
-    return float(rates @ large / total + rates @ ordinary) or float(largest.max())

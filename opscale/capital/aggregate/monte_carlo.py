@@ -41,14 +41,18 @@ def counts_and_totals(
     for risk in risks:
         drawn = risk.count.draw(rng, years)
         counts += drawn
-        busy = np.flatnonzero(drawn)
-        starts = np.cumsum(drawn[busy]) - drawn[busy]
-        losses = int(drawn.sum())
-        for done in range(0, losses, _BLOCK_LOSSES):
-            amounts = risk.draw(rng, min(_BLOCK_LOSSES, losses - done))
-            # A year's losses may begin in one block and end in another.
-            first = np.searchsorted(starts, done, side="right") - 1
-            last = np.searchsorted(starts, done + len(amounts))
-            cuts = np.maximum(starts[first:last] - done, 0)
-            totals[busy[first:last]] += np.add.reduceat(amounts, cuts)
+        add_losses(totals, drawn, partial(risk.draw, rng))
     return counts, totals
+
+
+def add_losses(totals: Array, counts: Array, draw: Callable[[int], Array]) -> None:
+    """Add each year's number of losses to its total. ``draw`` gives that many amounts."""
+    busy = np.flatnonzero(counts)
+    starts, losses = np.cumsum(counts[busy]) - counts[busy], int(counts.sum())
+    for done in range(0, losses, _BLOCK_LOSSES):
+        amounts = draw(min(_BLOCK_LOSSES, losses - done))
+        # A year's losses may begin in one block and end in another.
+        first = np.searchsorted(starts, done, side="right") - 1
+        last = np.searchsorted(starts, done + len(amounts))
+        cuts = np.maximum(starts[first:last] - done, 0)
+        totals[busy[first:last]] += np.add.reduceat(amounts, cuts)

@@ -266,6 +266,7 @@ class HierarchicalModel(ScalingModel[HierarchicalFit]):
             yearly,
             threshold,
             fit_shares(table, list(cells), next(iter(sizes), None), threshold),
+            float(np.quantile(thresholds_of(table), 0.05, method="lower")),
             **_chain(yearly, getattr(sample, "regimes", None)),
         )
 

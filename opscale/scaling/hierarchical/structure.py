@@ -54,6 +54,8 @@ class Structure:
     ``years`` are the first and last fitted year, and ``yearly`` the covariates that belong to
     years. ``counts`` is the design of the number of losses from ``threshold``. ``transition``
     and ``state`` are the Markov chain of the regimes and their probabilities in the last year.
+    Where thresholds differ, the severity rests on data from ``floor``, and ``threshold`` is the
+    highest.
     """
 
     specification: Specification
@@ -65,6 +67,7 @@ class Structure:
     yearly: pd.DataFrame
     threshold: float
     shares: CellShares
+    floor: float
     counts: Design | None = None
     count_trend: bool = False
     transition: pd.DataFrame | None = None
