@@ -8,6 +8,7 @@ from opscale.errors import InputError, OpscaleWarning
 
 if TYPE_CHECKING:
     from opscale import capital, data, errors, regimes, scaling, selection, severity, validation
+    from opscale.capital import forecast
     from opscale.data import join_banks, read_banks, read_losses, simulate_market
     from opscale.persistence.fits import load_fit, save_fit
     from opscale.scaling import (
@@ -40,6 +41,7 @@ __all__ = [
     "compare",
     "data",
     "errors",
+    "forecast",
     "join_banks",
     "load_fit",
     "read_banks",

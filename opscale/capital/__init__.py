@@ -8,17 +8,24 @@ from opscale.capital.comparison import SourceComparison, compare_sources
 from opscale.capital.frequency.fit import FrequencyFit, fit_frequency
 from opscale.capital.frequency.nhpp import Intensity, IntensityFit, fit_intensity
 from opscale.capital.lda import calculate
+from opscale.capital.predictive.assessment import Assessment
+from opscale.capital.predictive.model import forecast, group_total
+from opscale.capital.predictive.peers import PeerComparison
+from opscale.capital.predictive.results import Forecast
 from opscale.capital.results import Capital
 
 __all__ = [
     "AnnualLoss",
+    "Assessment",
     "BaselIII",
     "Capital",
     "Copula",
     "Correlation",
+    "Forecast",
     "FrequencyFit",
     "Intensity",
     "IntensityFit",
+    "PeerComparison",
     "Scenario",
     "SourceComparison",
     "basel_iii",
@@ -29,5 +36,7 @@ __all__ = [
     "count_correlation",
     "fit_frequency",
     "fit_intensity",
+    "forecast",
+    "group_total",
     "standardised",
 ]

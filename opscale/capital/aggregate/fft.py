@@ -112,6 +112,27 @@ class Independent:
         return product
 
 
+@dataclass(frozen=True, eq=False)
+class Product:
+    """The total of independent annual losses."""
+
+    parts: Sequence[Aggregate]
+
+    @property
+    def none(self) -> float:
+        """The probability of a year without a loss."""
+        return float(np.prod([part.none for part in self.parts]))
+
+    def guess(self, level: float) -> float:
+        """The sum of the parts' starting values."""
+        return sum(part.guess(level) for part in self.parts)
+
+    def spectrum(self, reach: float) -> Spectrum:
+        """The product of the parts' transforms."""
+        parts = [part.spectrum(reach) for part in self.parts]
+        return lambda *grid: np.prod([part(*grid) for part in parts], axis=0)
+
+
 def lattice(spectrum: Spectrum, top: float, nodes: int, none: float) -> Lattice:
     """Invert a transform on one grid. Only its lower half is kept, which tilting spares."""
     step, half = top / nodes, nodes // 2

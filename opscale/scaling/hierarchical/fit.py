@@ -31,7 +31,7 @@ from opscale.scaling.inference.refit import Refitter
 from opscale.scaling.line_sizes import LINE
 from opscale.scaling.protocol import Matrices, NullSampler
 from opscale.scaling.reporting_curve import corrected_weights, log_reported
-from opscale.scaling.target import Mix, Target, TargetLike
+from opscale.scaling.target import Mix, Target, TargetLike, read_target
 from opscale.scaling.truncated.specification import log_density, quick_family
 from opscale.severity.distributions.base import Distribution
 from opscale.severity.distributions.parametric import Parametric
@@ -152,6 +152,20 @@ class HierarchicalFit(DistributionalFit):
         # The source bank's effect is uncertain even where the coefficients are not.
         half = np.hypot(found["upper"] - found["factor"], critical_value(np.inf, level) * own)
         return np.exp(found.assign(lower=found["factor"] - half, upper=found["factor"] + half))
+
+    def check_target(self, target: TargetLike) -> Target:
+        """The target's covariates of the severity and the frequency, checked as in `scale`.
+
+        Parameters
+        ----------
+        target : mapping or pandas.DataFrame
+            As in `scale`.
+        """
+        designs = [*self.designs.values(), *filter(None, [self.structure.counts])]
+        where = read_target(target, designs, self._known_columns())
+        if named := [name for name in where.columns if name in self.covariates]:
+            self._target({name: target[name] for name in named})
+        return where
 
     def prepare(self, losses: pd.DataFrame, banks: pd.DataFrame | None = None) -> pd.DataFrame:
         losses, yearly = check_losses(losses), self.structure.yearly
