@@ -1,4 +1,4 @@
-"""Plots of a comparison. Matplotlib is slow to import, so import this module late."""
+"""Plots of a comparison and a backtest. Matplotlib is slow to import, so import this module late."""
 
 from __future__ import annotations
 
@@ -11,7 +11,16 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter, Percent
 
 from opscale._typing import Array
 from opscale.estimation import plotting
-from opscale.estimation.plotting import BLUE, GREY, ORANGE, RED, money_axis, panels
+from opscale.estimation.plotting import (
+    BLUE,
+    COLOURS,
+    GREY,
+    ORANGE,
+    RED,
+    literal,
+    money_axis,
+    panels,
+)
 from opscale.estimation.summary import money
 from opscale.validation.samples import Losses, choose_floor
 from opscale.validation.two_sample.matching import NoOverlapError, Pair, Side, pair_up
@@ -141,4 +150,28 @@ def interval_plot(
     figure.set_figwidth(min(12, 5.5 + 0.08 * max(len(str(name)) for name in table.index)))
     if marked.any():
         figure.legend(frameon=False, loc="outside upper right")
+    return figure
+
+
+def backtest_plot(forecasts: pd.DataFrame, table: pd.DataFrame) -> Figure:
+    """Each model's probability integral transforms against the uniform, and its pinball loss."""
+    figure, (left, right) = panels(2)
+    colours = [*(COLOURS * len(table))[: len(table) - 2], GREY, "black"]
+    styles = [*"-" * (len(table) - 2), "--", ":"]
+    for name, colour, style in zip(table.index, colours, styles, strict=True):
+        pit = np.sort(forecasts["pit"][forecasts["model"] == name])
+        shares = np.arange(len(pit) + 2).clip(max=len(pit)) / len(pit)
+        left.step(np.r_[0, pit, 1], shares, style, where="post", color=colour, label=literal(name))
+    band = 1.36 / np.sqrt(len(pit))
+    left.fill_between([0, 1], [-band, 1 - band], [band, 1 + band], color=GREY, alpha=0.15, lw=0)
+    left.set(xlim=(0, 1), ylim=(0, 1), title="Calibration (right within the band)")
+    left.set(xlabel="Forecast probability of no more than the total", ylabel="Share of bank-years")
+    left.legend(loc="upper left", frameon=False)
+    places = np.arange(len(table))[::-1]
+    right.hlines(places, table["vs_own_lower"], table["vs_own_upper"], colors=colours)
+    right.scatter(table["vs_own"], places, color=colours, zorder=3)
+    right.axvline(1, color=GREY, lw=0.8)
+    right.set_yticks(places, [literal(name) for name in table.index])
+    right.set(ylim=(-0.6, len(table) - 0.4), title="Forecast error (lower is better)")
+    right.set_xlabel("Pinball loss over own history's")
     return figure

@@ -246,6 +246,15 @@ class Transformed(Total):
     def _quantile(self, level: float) -> float:
         return self._solved(level)[0].quantile(level)
 
+    def probability(self, amount: float) -> float:
+        """The probability of a total of at most an amount, from one coarse grid."""
+        none, top = self.aggregate.none, 2.2 * amount
+        if not amount or none == 1:
+            return none
+        return min(
+            fft.lattice(self.aggregate.spectrum(top), top, 1024, none).probability(amount), 1
+        )
+
     def shortfall_up_to(self, level: float, highest: float) -> float:
         """From the grid that was refined for ``highest``."""
         grid = self._solved(highest)[0]

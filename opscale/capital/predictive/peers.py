@@ -40,8 +40,8 @@ class PeerComparison(Result):
         of the bank's losses under the peers' distribution.
     standing : pandas.DataFrame
         For frequency and severity: the bank's effect as a ``factor`` with ``lower`` and ``upper``,
-        shrunk as the peers' are, its ``rank`` from the highest among so many ``banks``, and the
-        ``percentile`` of that effect in the fitted distribution of banks.
+        shrunk as the peers' are, its expected ``rank`` from the highest among so many ``banks``
+        (Laird and Louis, 1989), and its ``percentile`` in the fitted distribution of effects.
     effects : pandas.DataFrame
         The peers' factors. Unless names were asked for, they are numbered in rising order.
     threshold : float
@@ -142,11 +142,14 @@ def compare_with_peers(
     with np.errstate(all="ignore"):
         error = np.sqrt((by_loss**2).sum(axis=1) / sums**2 + errors[1] ** 2)
     sizes = _sizes(update, groups, scores, error, level)
-    effects = _peer_effects(fit, name, names)
+    known = _peer_effects(fit, name)
+    effects = np.exp(known[list(_KINDS)])
+    if not names:  # sorting each column alone leaves no way to pair a peer's two effects
+        effects = pd.DataFrame(np.sort(effects, axis=0), range(1, len(known) + 1), list(_KINDS))
     return PeerComparison(
         frequency=_with_verdicts(counts.set_axis(labels), level),
         severity=_with_verdicts(sizes.set_axis(labels), level),
-        standing=_standing(update, effects, level),
+        standing=_standing(update, known, level),
         effects=effects,
         threshold=layout.joint,
     )
@@ -204,15 +207,12 @@ def _with_verdicts(table: pd.DataFrame, level: float) -> pd.DataFrame:
     return table.assign(verdict=np.select(cases, ["no data", "like peers", "higher"], "lower"))
 
 
-def _peer_effects(fit: Any, own: str | None, names: bool) -> pd.DataFrame:
+def _peer_effects(fit: Any, own: str | None) -> pd.DataFrame:
+    """The other banks' effects, with upper limits that are one standard deviation away."""
     try:
-        effects = np.exp(fit.bank_effects()[list(_KINDS)].drop(index=[own], errors="ignore"))
+        return fit.bank_effects(0.6827).drop(index=[own], errors="ignore")
     except InputError:  # the fit has no bank effects, or was saved without data
-        return pd.DataFrame(columns=list(_KINDS), dtype=float)
-    if names:
-        return effects
-    # Sorting each column alone leaves no way to pair a peer's two effects.
-    return pd.DataFrame(np.sort(effects, axis=0), range(1, len(effects) + 1), list(_KINDS))
+        return pd.DataFrame(columns=[*_KINDS, *(f"{k}_upper" for k in _KINDS)], dtype=float)
 
 
 def _standing(update: Update, effects: pd.DataFrame, level: float) -> pd.DataFrame:
@@ -230,8 +230,12 @@ def _standing(update: Update, effects: pd.DataFrame, level: float) -> pd.DataFra
         rows[name] = {"factor": factor, "lower": lower, "upper": upper}
         if name == "frequency" and update.layout.structure.counts is None:
             rows[name] = dict.fromkeys(rows[name], np.nan)
+        widths = (effects[f"{name}_upper"] - others).dropna().to_numpy()
+        higher = special.ndtr((others.to_numpy() - posterior.nodes.T) / np.maximum(widths, 1e-9))
         rows[name] |= {
-            "rank": 1 + (others > factor).sum() if len(others) else np.nan,
+            "rank": np.rint(1 + posterior.weights[0] @ higher.sum(axis=1))
+            if len(others)
+            else np.nan,
             "banks": 1 + len(others),
             "percentile": 100 * special.ndtr(posterior.mean / sd) if sd else np.nan,
         }

@@ -16,9 +16,9 @@ from opscale.capital.predictive.rates import Rates
 from opscale.data.losses import logs
 from opscale.scaling.hierarchical.frequency import log_mass
 from opscale.scaling.hierarchical.priors import Priors
-from opscale.scaling.truncated.specification import log_density, quick_family
 from opscale.scaling.hierarchical.structure import Parameters
 from opscale.scaling.reporting_curve import log_reported
+from opscale.scaling.truncated.specification import log_density, quick_family
 
 _FLAT = 3.0  # the prior's standard deviation for a log rate of which the peers say nothing
 _LEAST_DISPERSION = 1e-4

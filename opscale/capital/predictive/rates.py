@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from opscale.capital.aggregate.annual_loss import Transformed
 from opscale.capital.aggregate.intensity import Atoms, ParetoPieces
 from opscale.capital.aggregate.mixed import Chain, Mixed
 from opscale.capital.cells import Cells
+from opscale.scaling.reporting_curve import log_curve
 
 TOLERANCE = 5e-4
 
@@ -70,6 +71,15 @@ class Rates:
         finite = all(self.finite[cell] or cell in self.caps for cell in chosen)
         mean = mixed.expected_loss() if finite else np.inf
         return Transformed(expected_loss=mean, aggregate=mixed, _tolerance=tolerance, _guess=guess)
+
+    def thinned(self, midpoint: float, log_spread: float) -> Rates:
+        """The modelled losses that a logistic reporting curve lets through."""
+        logs = np.log(self.knots)
+        middles = np.r_[(logs[1:] + logs[:-1]) / 2, np.inf]
+        masses = -np.diff(self.modelled, append=0) * np.exp(
+            log_curve(middles, midpoint, log_spread)
+        )
+        return replace(self, modelled=np.cumsum(masses[..., ::-1], axis=-1)[..., ::-1])
 
     def draw(self, cells: Array, years: int, rng: np.random.Generator) -> tuple[Array, Array]:
         """Simulated counts and totals of some cells."""

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from opscale._typing import Array, PlotAxes, Seed
-from opscale.capital.aggregate.annual_loss import Total, check_level
+from opscale.capital.aggregate.annual_loss import Total, Transformed, check_level
 from opscale.capital.aggregate.portfolio import allocate
 from opscale.capital.predictive.assessment import Assessment, CellLike, locate
 from opscale.capital.predictive.challenge import challenge_table
@@ -95,6 +95,15 @@ class Forecast(Result):
             "allocated": allocate(self.annual, parts, self.level, lambda: frequency)[0],
         }
         return pd.DataFrame(columns, rates.cells.index)
+
+    @cached_property
+    def reported(self) -> Transformed:
+        """The ``annual`` loss as the external data would show it, under the reporting curve.
+
+        It is what a backtest compares with: roughly computed, and without the assessments.
+        """
+        curve = self._plan.layout.structure.parameters(self._plan.coefficients).curve
+        return (self._model.thinned(*curve) if curve else self._model).annual(tolerance=1e-2)
 
     def return_levels(
         self, years: float | Sequence[float] | None = None, cell: CellLike = None
