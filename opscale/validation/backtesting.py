@@ -213,7 +213,7 @@ def _forecasts(panel: _Panel, job: tuple[str, ScalingModel[Any] | None, int]) ->
 
 
 def _asset_ratio(
-    panel: _Panel, _: None, losses: pd.DataFrame, tested: pd.DataFrame, year: int
+    panel: _Panel, _: Any, losses: pd.DataFrame, tested: pd.DataFrame, year: int
 ) -> Iterator[dict[Any, Any]]:
     past, size = panel.before(year), panel.sizes[0]
     past = past[past["bank"].isin(tested["bank"])]

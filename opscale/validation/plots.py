@@ -1,4 +1,4 @@
-"""Plots of a comparison and a backtest. Matplotlib is slow to import, so import this module late."""
+"""Plots of comparisons and backtests. Matplotlib is slow to import, so import this late."""
 
 from __future__ import annotations
 

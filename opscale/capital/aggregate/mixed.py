@@ -45,7 +45,7 @@ class Chain:
                 sum(path * p for path, p in zip(paths, column, strict=True)) * factors(state)
                 for column, state in zip(transition.T, at, strict=True)
             ]
-        return sum(paths)
+        return sum(paths[1:], paths[0])
 
 
 @dataclass(frozen=True, eq=False)

@@ -153,10 +153,8 @@ def assessed(rates: Rates, assessments: Sequence[Assessment], threshold: float) 
         modelled[old[inside]] *= factors[:, None, None]
         within = np.isin(base.amount_cells, inside)
         own[:, within] *= np.outer(factors, base.amounts[within] <= tail.knots[0])
-    parts = {"modelled": modelled, "finite": finite, "own": own, "caps": caps}
-    return replace(
-        base, cells=cells, amount_cells=old[base.amount_cells], experts=tuple(experts), **parts
-    )  # type: ignore[arg-type]
+    moved = replace(base, cells=cells, amount_cells=old[base.amount_cells], finite=finite)
+    return replace(moved, modelled=modelled, own=own, caps=caps, experts=tuple(experts))
 
 
 def _tail(one: Assessment, rates: Rates, inside: Array, threshold: float) -> ParetoPieces:

@@ -122,7 +122,7 @@ def _ahead(
     target = nested(target)
     years = list(range(last + 1, last + 1 + count))
     if isinstance(target, Mapping | pd.Series):
-        if not np.ndim(target.get("year")):
+        if not np.ndim(target.get("year", 0)):
             rows = _paths(target, count)
             first = int(check_number("The target's year", target.get("year", years[0])))
             return rows, list(range(first, first + count)), None

@@ -53,7 +53,7 @@ class Plan:
             return model
         cells = np.arange(len(rates.cells))
         if not isinstance(self.dependence, Copula):
-            parts = tuple(rates.annual([cell], year, tolerance=ROUGH) for cell in cells)
+            parts = tuple(rates.annual([cell], year, tolerance=ROUGH) for cell in cells.tolist())
             return Comonotonic(expected_loss=model.expected_loss, _parts=parts)
         link = Link.of(self.dependence, rates.cells, cells, self._counted(rates))
         chosen = rates if year is None else replace(rates, chain=rates.chain.year(year))

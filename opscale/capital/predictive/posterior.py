@@ -131,7 +131,7 @@ class Update:
             dispersion=dispersion,
             knots=np.maximum(np.exp(knots), start),
             modelled=(np.exp(log_rates) * shares[..., None]).transpose(2, 1, 0, 3),
-            finite=np.broadcast_to(finite, location.shape).all(axis=(0, 1)),
+            finite=np.array(np.broadcast_to(finite, location.shape).all(axis=(0, 1))),
             **self._body(),
         )
 
@@ -241,7 +241,7 @@ class Update:
         found = (above - self._counted(u, slice(None))[0]) @ self.layout.shares[-1]
         return self._level / self._level[-1] * np.exp(found - found[-1])
 
-    def _body(self) -> dict[str, Array]:
+    def _body(self) -> dict[str, Any]:
         """The own losses below the peers' threshold, at the rates of the years ahead."""
         layout, own = self.layout, self.layout.own
         body = own.take((own.amount >= layout.threshold) & (own.amount < layout.structure.floor))

@@ -39,10 +39,10 @@ class Rates:
     caps: dict[int, float] = field(default_factory=dict)
     experts: tuple[tuple[int, ParetoPieces], ...] = ()
 
-    def mixed(self, cells: Array | None = None, year: int | None = None) -> Mixed:
+    def mixed(self, cells: Array | list[int] | None = None, year: int | None = None) -> Mixed:
         """The loss of some cells, or all, in one of the years or in all."""
         cells = np.arange(len(self.cells)) if cells is None else np.asarray(cells, dtype=int)
-        caps = np.array([self.caps.get(cell, np.inf) for cell in cells])
+        caps = np.array([self.caps.get(int(cell), np.inf) for cell in cells])
         own = np.isin(self.amount_cells, cells)
         return Mixed(
             self.chain if year is None else self.chain.year(year),
@@ -59,7 +59,7 @@ class Rates:
 
     def annual(
         self,
-        cells: Array | None = None,
+        cells: Array | list[int] | None = None,
         year: int | None = None,
         *,
         tolerance: float = TOLERANCE,
