@@ -115,12 +115,15 @@ def _series(table: pd.DataFrame, name: str, banks: Array) -> Array:
     keys = [key for key in KEYS if key in table]
     if "business_line" not in table or table["business_line"].hasnans:
         return banks
-    whole, lines = (
-        (table.groupby(by, observed=True)[name].nunique() > 1).mean()
-        for by in (keys, [*keys, "business_line"])
-    )
+
+    def varying(by: list[str]) -> float:
+        sizes = table.groupby(by, observed=True, sort=False)[name]
+        return float((sizes.min() < sizes.max()).mean())
+
+    if not (whole := varying(keys)) > 0.1 or not varying([*keys, "business_line"]) < whole / 2:
+        return banks
     codes, names = pd.factorize(table["business_line"])
-    return banks * len(names) + codes if whole > 0.1 and lines < whole / 2 else banks
+    return banks * len(names) + codes
 
 
 def size_jumps(table: pd.DataFrame, columns: Iterable[str]) -> list[str]:

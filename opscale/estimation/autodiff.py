@@ -202,11 +202,12 @@ def inverse_mills(index: Array) -> Array:
 
 def trigamma(x: Array) -> Array:
     """The trigamma function of positive numbers, many times faster than SciPy's polygamma."""
-    total = sum(1 / (x + k) ** 2 for k in range(10))
-    r = 1 / (x + 10)
+    total, r = 0.0, 1 / x
+    for k in range(1, 9):
+        total, r = total + r * r, 1 / (x + k)
     s = r * r
     series = 1 / 6 + s * (-1 / 30 + s * (1 / 42 + s * (-1 / 30 + s * (5 / 66 - s * 691 / 2730))))
-    return total + r + s / 2 + r * s * series
+    return total + r + s * (0.5 + r * series)
 
 
 def _log_ndtr(x: Any) -> Any:

@@ -287,6 +287,14 @@ def _check_replay(design: Design, frame: pd.DataFrame, full: Array) -> None:
 
 def triangular_factor(matrix: Array) -> Array:
     """R of a QR decomposition, taken in pieces that fit in the cache."""
+    if len(matrix) > 4096:
+        # A Cholesky factor is much quicker, and as good where the columns are far from collinear.
+        with np.errstate(all="ignore"):
+            gram = matrix.T @ matrix
+            sizes = np.sqrt(np.diag(gram))
+            gram = gram / sizes / sizes[:, None]
+        if gram.size and np.isfinite(gram).all() and np.linalg.eigvalsh(gram)[0] > 1e-4:
+            return np.asarray(np.linalg.cholesky(gram).T * sizes)
     parts = [np.linalg.qr(matrix[i : i + 4096], mode="r") for i in range(0, len(matrix), 4096)]
     return np.asarray(parts[0] if len(parts) == 1 else np.linalg.qr(np.vstack(parts), mode="r"))
 

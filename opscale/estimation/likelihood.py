@@ -175,6 +175,9 @@ class Likelihood:
             i, j = j, i
         if bases[j].strides[0] == 0:
             block = np.reshape(_summed(bases[i], curve), (-1, 1))
+        elif i == j and curve.max() <= 0:
+            root = bases[i] * np.sqrt(-curve)[:, None]
+            block = -(root.T @ root)  # BLAS sees the symmetry, and does half the work
         else:
             block = bases[i].T @ (bases[j] * curve[:, None])
         hessian[self.parts[i], self.parts[j]] += block

@@ -42,8 +42,9 @@ class CovariateFit(RegressionFit):
     @property
     def size_columns(self) -> list[str]:
         """The covariates that enter through a log and have an `elasticity`."""
-        usable = self._positive_columns()
-        return [name for name in self._logged() if name in usable]
+        logged = self._logged()
+        usable = self._positive_columns() if logged else []
+        return [name for name in logged if name in usable]
 
     def elasticity(
         self, column: str | None = None, level: float = 0.95, *, alpha: float | None = None

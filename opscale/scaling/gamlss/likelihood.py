@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from opscale._typing import Array
 from opscale.data.checks import refuse_rows
@@ -60,8 +61,10 @@ class Response:
         return base.truncated(self.v[at], self.floors[at], *eta)
 
     def maximise(self, blocks: Sequence[Block], near: Sequence[Any] | None = None) -> Maximum:
-        """Maximise from the given predictors, or else from constant ones."""
+        """Maximise from the given predictors, or else from the family's own start."""
         likelihood = Likelihood(self.rows, blocks, self.weights)
+        if near is None and self.family.name == "gamma":
+            near = self._gamma_start(*blocks)
         if near is None:
             mean = float(self.weights @ self.v) / len(self.v)
             sd = float(np.sqrt(self.weights @ (self.v - mean) ** 2 / len(self.v)))
@@ -70,6 +73,21 @@ class Response:
             starts = [near]
         maxima = [_maximise(likelihood, likelihood.nearest(start)) for start in starts]
         return max(maxima, key=lambda maximum: maximum.llf)
+
+    def _gamma_start(self, scale: Block, shape: Block) -> list[Array] | None:
+        """In a large sample, least squares of ``v`` and of its squared residuals."""
+        n = len(self.v)
+        if n < 200 * (scale.basis.shape[1] + shape.basis.shape[1]) or np.ptp(self.weights):
+            return None
+        mean = scale.basis @ (self.v @ scale.basis / n)
+        squares = np.square(self.v - mean)
+        variance = float(squares.mean())
+        if not variance > 0:
+            return None
+        # The variance of the log of a gamma variable falls about as fast as its shape rises.
+        change = np.clip(shape.basis @ ((squares / variance - 1) @ shape.basis / n), -2, 2)
+        log_shape = self.family.starting_points(0.0, np.sqrt(variance))[0][1] - 0.8 * change
+        return [mean - special.digamma(np.exp(log_shape)), log_shape]
 
 
 def _maximise(likelihood: Likelihood, start: Array) -> Maximum:

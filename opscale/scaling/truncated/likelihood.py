@@ -10,6 +10,7 @@ import pandas as pd
 
 from opscale._typing import Array
 from opscale.data.losses import logs, thresholds_of, weights_of
+from opscale.estimation.autodiff import inverse_mills
 from opscale.estimation.likelihood import Block, Likelihood, Maximum
 from opscale.scaling.truncated.specification import Recorded, Specification
 
@@ -110,7 +111,10 @@ class Rows(Recorded):
 
 def maximise_plain(rows: Rows, specification: Specification) -> Maximum:
     """Maximise with no curve to estimate, starting from least squares."""
-    return rows.maximise(specification, _least_squares(rows, rows.likelihood(specification)))
+    normal = specification.family != "loglogistic" and not specification.curve
+    return rows.maximise(
+        specification, _least_squares(rows, rows.likelihood(specification), normal)
+    )
 
 
 def maximise_reporting(rows: Rows, specification: Specification, plain: Maximum) -> list[Maximum]:
@@ -132,12 +136,24 @@ def maximise_reporting(rows: Rows, specification: Specification, plain: Maximum)
     return [m for i, m in enumerate(found) if all(abs(m.llf - o.llf) > 1e-5 for o in found[:i])]
 
 
-def _least_squares(rows: Rows, likelihood: Likelihood) -> Array:
-    """The least-squares fit, as a point of a search with no curve. Any shape is the normal's."""
+def _least_squares(rows: Rows, likelihood: Likelihood, normal: bool = False) -> Array:
+    """The least-squares fit, as a point of a search with no curve. Any shape is the normal's.
+
+    For ``normal`` noise, it is corrected for a common threshold by the method of moments.
+    """
     basis = rows.location.basis
     fitted = basis @ (rows.y @ basis) / len(basis)
-    predictors = [fitted, np.log(max(np.std(rows.y - fitted), 1e-8)), 0.0]
-    return likelihood.nearest(predictors[: len(likelihood.blocks)])
+    sd, floor = max(np.std(rows.y - fitted), 1e-8), rows.t[0]
+    if normal and np.isfinite(floor) and (rows.t == floor).all():
+        cuts = np.linspace(-3, 2.5, 56)  # standardised thresholds
+        hazards = inverse_mills(-cuts)
+        excesses = hazards - cuts
+        ratios, mean = np.sqrt(1 - hazards * excesses) / excesses, fitted.mean()
+        if ratios[0] * (mean - floor) < sd < ratios[-1] * (mean - floor):
+            cut, excess = (np.interp(sd / (mean - floor), ratios, x) for x in (cuts, excesses))
+            sigma = (mean - floor) / excess
+            fitted, sd = floor - sigma * cut + (fitted - mean) * (sigma / sd) ** 2, sigma
+    return likelihood.nearest([fitted, np.log(sd), 0.0][: len(likelihood.blocks)])
 
 
 def pareto_statistic(rows: Rows, specification: Specification, maximum: Maximum) -> float:
