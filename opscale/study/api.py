@@ -17,6 +17,7 @@ from opscale.errors import InputError, OpscaleWarning, warn
 from opscale.estimation.summary import formatted
 from opscale.study import arguments, runner
 from opscale.study.config import read_study
+from opscale.study.outcome import Outcome
 from opscale.study.remedies import Reader, reworded
 from opscale.study.report import results_json
 from opscale.study.report.conclusions import answer
@@ -24,6 +25,7 @@ from opscale.study.report.tables import methods_table, tables
 from opscale.study.report.write import write
 
 if TYPE_CHECKING:
+    from opscale.capital import Forecast
     from opscale.scaling import ScalingFit, ScalingModel
 
 PathLike = str | os.PathLike[str]
@@ -41,7 +43,7 @@ class StudyResult:
     fit : ScalingFit
         That method's fit. ``fits`` has every method's, by its label.
     forecast : Forecast or None
-        The target's annual loss from that fit, if it is the headline.
+        The target's annual loss from that fit, if the method has a forecast.
     answer : dict of str
         The conclusions in words, by topic.
     tables : dict of pandas.DataFrame
@@ -54,13 +56,13 @@ class StudyResult:
     """
 
     def __init__(
-        self, outcome: runner.Outcome, source: Path | None = None, reader: Reader = "python"
+        self, outcome: Outcome, source: Path | None = None, reader: Reader = "python"
     ) -> None:
         self._outcome, self._source, self._reader = outcome, source, reader
         self.scaled: pd.DataFrame = outcome.scaled.copy()
         self.fit: ScalingFit = outcome.fit
         self.fits: dict[str, ScalingFit] = dict(outcome.fits)
-        self.forecast = outcome.results.get("forecast")
+        self.forecast: Forecast | None = outcome.results.get("forecast")
         self.answer: dict[str, str] = answer(outcome, reader)
 
     @property
@@ -196,7 +198,8 @@ def run_study(
         Whether to name each stage as it starts.
     **settings
         Any other key or table of a study file, such as ``title="Example Bank"`` or
-        ``capital={"level": 0.99}``.
+        ``capital={"level": 0.99}``. ``assessments`` may be a list of
+        `opscale.capital.Assessment`, a data frame or a path.
 
     Returns
     -------

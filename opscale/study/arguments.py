@@ -12,9 +12,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from opscale.capital import Assessment
 from opscale.data.checks import source_of
 from opscale.errors import InputError
-from opscale.scaling import ScalingModel
+from opscale.scaling import Priors, ScalingModel
+from opscale.scaling.line_sizes import line_columns, nested
 from opscale.study.config import DEFAULT_METHODS, QUICK, VERSION, Study, anchored, checked, merged
 from opscale.study.registry import standard_name
 
@@ -35,8 +37,15 @@ def study_of(arguments: Mapping[str, Any]) -> tuple[Study, dict[str, pd.DataFram
     frames: dict[str, pd.DataFrame] = {}
     for role in (role for role in ROLES if role in given):
         given[role] = _table(role, given[role], frames)
-    if isinstance(target := given.get("target"), pd.DataFrame):
-        given["target"] = target.iloc[0].to_dict() if len(target) == 1 else target.to_dict("list")
+    experts = given.get("assessments")
+    if isinstance(experts, pd.DataFrame | str | os.PathLike | Mapping):
+        given["assessments"] = _table("assessments", experts, frames)
+    elif isinstance(experts, Assessment):
+        given["assessments"] = [experts]
+    if "target" in given:
+        given["target"] = _target(given["target"])
+    if isinstance(several := given.get("targets"), Mapping):
+        given["targets"] = {name: _target(target) for name, target in several.items()}
     given["methods"] = _methods(given.get("methods"), given.pop("formula", None))
     short = {name: given.pop(name) for name in _SHORT if name in given}
     quick = given.pop("quick", False)
@@ -71,6 +80,18 @@ def _table(role: str, value: Any, frames: dict[str, pd.DataFrame]) -> dict[str, 
     return section | {"file": names if len(names) != 1 else names[0]}
 
 
+def _target(target: Any) -> Any:
+    """A target as a study file writes it: by period, a list for each column or business line."""
+    target = nested(target)
+    if not isinstance(target, pd.DataFrame):
+        return target
+    target = target.drop(columns="bank", errors="ignore")
+    if len(target) == 1:
+        return target.to_dict("records")[0]
+    lines = {c: pd.DataFrame(list(target[c])).to_dict("list") for c in line_columns(target)}
+    return target.to_dict("list") | lines
+
+
 def _methods(methods: Any, formula: str | None) -> list[dict[str, Any]]:
     methods = DEFAULT_METHODS[VERSION] if methods is None else methods
     found = [_method(m) for m in (methods if isinstance(methods, list | tuple) else [methods])]
@@ -101,7 +122,7 @@ def _plain(value: Any) -> Any:
     """A value as a study file holds it, so that the file repeats the run."""
     if isinstance(value, pd.DataFrame):
         value = [row.dropna().to_dict() for _, row in value.astype(object).iterrows()]
-    if type(value).__name__ in ("Assessment", "Priors"):
+    if isinstance(value, Assessment | Priors):
         value = _fields(value)
     if isinstance(value, Mapping | pd.Series):
         return {str(key): _plain(item) for key, item in value.items() if item is not None}

@@ -7,25 +7,54 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from opscale.capital import calculate, compare_sources
+from opscale.capital import Copula, calculate, compare_sources
 from opscale.data.basel import CATEGORIES
-from opscale.errors import InputError, collect
+from opscale.errors import InputError, collect, listing
 from opscale.estimation.formula import parse
 from opscale.scaling.distributional import DistributionalFit
-from opscale.study.config import Study
+from opscale.study.config import Capital, Study
 from opscale.study.inputs import Inputs
 from opscale.study.registry import FREQUENCY_MODEL, Defaults, entry_of
 
 _OURS = {"enabled", "frequency_formula", "frequency_family"}
+_OF_COPULA = ("copula_on", "correlation", "between", "df")
 _OF_SEVERITY = ("severity", "tail", "tail_threshold", "sparse", "replicates")
 
 
+def dependence(wanted: Capital, on: Any) -> Any:
+    """The dependence between cells, if one is stated. ``on`` is what a copula links by default."""
+    if wanted.dependence not in ("gaussian", "t"):
+        if given := [key for key in _OF_COPULA if getattr(wanted, key) is not None]:
+            raise InputError(f'{listing(given)} belongs to a copula. Set dependence="gaussian".')
+        return wanted.dependence
+    matrix = wanted.correlation
+    return Copula(
+        wanted.dependence,
+        on=wanted.copula_on or on,
+        df=wanted.df,
+        correlation=pd.DataFrame(matrix) if isinstance(matrix, dict) else matrix,
+        between=wanted.between,
+    )
+
+
 def capital(
-    study: Study, inputs: Inputs, fit: Any, scaled: pd.DataFrame, defaults: Defaults
+    study: Study,
+    inputs: Inputs,
+    fit: Any,
+    scaled: pd.DataFrame,
+    defaults: Defaults,
+    *,
+    beside: bool = False,
 ) -> dict[str, Any]:
-    """The comparison of sources, that of severities, and the frequency model if one was needed."""
+    """The comparison of sources, that of severities, and the frequency model if one was needed.
+
+    If it only stands ``beside`` a forecast, it has no intervals.
+    """
     wanted, counts, model_tail = study.capital, None, entry_of(study.methods[0]).model_tail
-    options = wanted.model_dump(exclude_none=True, exclude=_OURS)
+    options = wanted.model_dump(exclude_none=True, exclude={*_OURS, *_OF_COPULA})
+    options |= {"replicates": 0} if beside else {}
+    if wanted.dependence is not None:
+        options["dependence"] = dependence(wanted, "loss" if beside else "frequency")
     options["seed"] = study.run.seed
     if "window" in options:
         options["window"] = tuple(options["window"])
@@ -43,7 +72,8 @@ def capital(
     elif target and (history := _history(inputs, fit)) is not None:
         options["history"] = history
     sources = compare_sources(inputs.internal, inputs.external, fit, target, banks=banks, **options)
-    rows = {options.get("severity", "pooled"): (sources.results["scaled"].capital, "the headline")}
+    note = "" if beside else "the headline"
+    rows = {options.get("severity", "pooled"): (sources.results["scaled"].capital, note)}
     shared = {key: value for key, value in options.items() if key not in _OF_SEVERITY}
     shared |= {"fit": fit, "target": target}
     for name in ("pooled", "splice", *["model"] * model_tail):

@@ -16,6 +16,9 @@ IMPACTS = ("invalidates", "several-fold", "moderate", "intervals only", "slight"
 _INVALIDATES, _SEVERAL_FOLD, _MODERATE, _INTERVALS, _SLIGHT = range(len(IMPACTS))
 _BY_KIND: dict[type[OpscaleWarning], int] = {
     errors.ConvergenceWarning: _INVALIDATES,
+    errors.ImplausibleScalingWarning: _INVALIDATES,
+    errors.ThresholdWarning: _SEVERAL_FOLD,
+    errors.TailFitWarning: _SEVERAL_FOLD,
     errors.IdentificationWarning: _SEVERAL_FOLD,
     errors.TailWarning: _SEVERAL_FOLD,
     errors.ExtrapolationWarning: _SEVERAL_FOLD,
@@ -26,6 +29,8 @@ _BY_KIND: dict[type[OpscaleWarning], int] = {
 CAUSES: dict[str, tuple[int, tuple[str, ...]]] = {
     "unidentified": (_INVALIDATES, ("cannot identify the size effect",)),
     "reporting curve": (_SEVERAL_FOLD, ("A reporting curve moves the answer",)),
+    "unlike any peer": (_SEVERAL_FOLD, ("times those of a peer of its size",)),
+    "backtest": (_SEVERAL_FOLD, ("The backtest contradicts",)),
     "few banks": (
         _INTERVALS,
         (r"clustered on only \S+ banks", "bootstrap draws from only", "banks were held out, so"),
@@ -41,6 +46,9 @@ _SECTIONS = {
     "cells": "validation",
     "capital": "capital",
     "forecast": "capital",
+    "interval": "capital",
+    "assessments": "capital",
+    "basel": "basel",
 }
 _ASIDES = re.compile(r"^(With \w+ external losses|Internal losses alone): | \(From the refits .*")
 _OTHER_SOURCES = ("With unscaled external losses: ", "Internal losses alone: ")

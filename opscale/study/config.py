@@ -12,7 +12,16 @@ from pathlib import Path
 from typing import Annotated, Any, Literal
 
 import tomli_w
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator, model_validator
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    Discriminator,
+    Field,
+    Tag,
+    ValidationError,
+    field_validator,
+    model_validator,
+)
 
 from opscale.errors import InputError, did_you_mean, listing
 
@@ -22,7 +31,7 @@ DEFAULT_METHODS = {1: ("truncated", "power-law"), 2: ("hierarchical", "truncated
 # What a quick run leaves out.
 QUICK: dict[str, Any] = {
     "uncertainty": {"bootstrap": 0, "sensitivity": False},
-    "validation": {"leaderboard": False},
+    "validation": {"leaderboard": False, "backtest": False},
     "capital": {"replicates": 0},
 }
 Amount = Annotated[float, Field(ge=0, allow_inf_nan=False)]
@@ -31,6 +40,9 @@ Share = Annotated[float, Field(gt=0, lt=1)]
 Count = Annotated[int, Field(ge=0)]
 Lookup = str | dict[str, Any] | list[dict[str, Any]] | None  # a file, or the values themselves
 Value = float | str
+ByLine = dict[str, float | list[float]]
+Covariates = dict[str, Value | list[Value] | ByLine]
+Paths = dict[str, Value | list[Value] | dict[str, float]]  # one value, or one for each year ahead
 
 
 class Section(BaseModel):
@@ -122,7 +134,7 @@ class Uncertainty(Section):
 
 
 class Validation(Section):
-    """The test against the internal losses, and the held-out banks."""
+    """The test against the internal losses, the held-out banks and the backtest."""
 
     statistic: Literal["KS", "AD2", "AU2", "W2", "AD2up"] = "KS"
     floor: Amount | None = None
@@ -132,6 +144,7 @@ class Validation(Section):
     replicates: Annotated[int, Field(ge=19)] = 999
     by: list[str] = []
     leaderboard: bool = True
+    backtest: bool | None = None
 
 
 class Capital(Section):
@@ -154,8 +167,45 @@ class Capital(Section):
     sparse: Literal["lognormal", "loglogistic", "pooled"] | None = None
     min_losses: Count | None = None
     dependence: Literal["independent", "perfect", "gaussian", "t"] | None = None
+    copula_on: Literal["loss", "frequency"] | None = None
+    correlation: float | dict[str, dict[str, float]] | None = None
+    between: str | None = None
+    df: float | None = None
     level: Share = 0.999
     replicates: Count = 99
+
+
+class Projection(Section):
+    """The years ahead, and the comparison with peers."""
+
+    years: Annotated[int, Field(ge=1, le=30)] | None = None
+    path: Paths = {}
+    name_peers: bool = False
+
+
+class Assessed(Section):
+    """An expert's losses by their return period in years."""
+
+    points: dict[str, float | str]
+    cell: str | list[str] | dict[str, str] | None = None
+    combine: Literal["add", "splice"] = "add"
+    name: str | None = None
+
+
+class Basel(Section):
+    """Basel III's standardised approach, to stand beside the model."""
+
+    business_indicator: float | list[float]
+    losses: Amount | bool | None = None
+    euro: float = 1.0
+
+
+# Assessments are a file or a list. A fault's location names the kind by these tags.
+_KINDS: dict[str, type[Section]] = {"<file>": Table, "<list>": Assessed}
+Assessments = Annotated[
+    Annotated[Table, Tag("<file>")] | Annotated[list[Assessed], Tag("<list>")],
+    Discriminator(lambda value: "<list>" if isinstance(value, list) else "<file>"),
+]
 
 
 class Run(Section):
@@ -174,7 +224,8 @@ class Study(Section):
     title: str = "Scaling study"
     out: str = "results"
     simulated_elasticity: float | None = None
-    target: dict[str, Value | list[Value]] = {}
+    target: Covariates = {}
+    targets: dict[str, Covariates] | None = None
     external: Losses
     banks: Banks | None = None
     internal: Losses | None = None
@@ -183,6 +234,10 @@ class Study(Section):
     uncertainty: Uncertainty = Uncertainty()
     validation: Validation = Validation()
     capital: Capital = Capital()
+    forecast: Projection | None = None
+    stress: dict[str, Paths] | None = None
+    assessments: Assessments | None = None
+    basel: Basel | None = None
     run: Run = Run()
 
     @model_validator(mode="before")
@@ -228,7 +283,9 @@ def _locate(path: tuple[Any, ...]) -> tuple[str, list[str]]:
     section: Any = Study
     names, known = [], []
     for step in path:
-        if isinstance(step, str) and section is not None:
+        if step in _KINDS:
+            section = _KINDS[step]
+        elif isinstance(step, str) and section is not None:
             names.append(step)
             known, field = list(section.model_fields), section.model_fields.get(step)
             kinds = [field.annotation, *typing.get_args(field.annotation)] if field else []
@@ -242,6 +299,7 @@ _PATHS = {
     "external": ("file", "categories"),
     "internal": ("file", "categories"),
     "banks": ("file",),
+    "assessments": ("file",),
     "preparation": ("rates", "prices", "aliases", "mergers"),
 }
 

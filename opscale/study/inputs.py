@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
 import pandas as pd
 
 from opscale import data
+from opscale.capital import Assessment
 from opscale.capital.frequency.growth import last_period
 from opscale.data import quality
 from opscale.data.banks import bank_names
@@ -23,6 +24,7 @@ from opscale.data.parsing.formats import Source
 from opscale.data.sizes import drop_missing_sizes
 from opscale.errors import DataWarning, InputError, did_you_mean, listing, warn
 from opscale.regimes import MarkovRegimes
+from opscale.study.assessments import read_assessments
 from opscale.study.config import Preparation, Study
 from opscale.study.target_bank import separate
 
@@ -33,7 +35,8 @@ class Inputs:
 
     ``external`` has none of the target's own losses: a `DroppedRowsWarning` lists any that its
     file had. ``banks`` is the whole bank table, and ``names`` are the target's in it. They are
-    ``named`` by the internal losses, or else were recognised by the target's size.
+    ``named`` by the internal losses, or else were recognised by the target's size. ``targets`` are
+    any further ones, as `scale` takes them.
     """
 
     external: pd.DataFrame
@@ -43,11 +46,13 @@ class Inputs:
     readings: dict[str, Reading]
     names: tuple[str, ...] = ()
     named: bool = False
+    targets: dict[str, Any] = field(default_factory=dict)
+    assessments: tuple[Assessment, ...] = ()
 
     @property
     def where(self) -> Any:
         """The target as `scale` takes it."""
-        return self.target if len(self.target) > 1 else self.target.to_dict("records")[0]
+        return _where(self.target)
 
     @property
     def latest(self) -> dict[str, Any]:
@@ -105,7 +110,10 @@ def prepare(study: Study, frames: Mapping[str, Source] | None = None) -> Inputs:
         for role, table in tables.items():
             sizes = [name for name in steps.sizes if name in table]
             tables[role] = data.restate(table, steps.prices, steps.price_year, sizes=sizes)
-    target = _target(study.target)
+    targets = {name: _target(values) for name, values in (study.targets or {}).items()}
+    if targets and not study.target and "internal" in tables:
+        raise InputError("Say which bank the internal losses belong to, as the target (--target).")
+    target = next(iter(targets.values())) if targets and not study.target else _target(study.target)
     tables["external"], names, named = separate(tables, target, steps.aliases)
     if steps.regimes is not None:
         regimes = MarkovRegimes(steps.regimes, seed=study.run.seed).fit(tables["external"])
@@ -118,7 +126,15 @@ def prepare(study: Study, frames: Mapping[str, Source] | None = None) -> Inputs:
     if internal is not None:
         quality.warn_of(quality.quality_warnings(internal, used))
         quality.warn_of(quality.no_common_category(tables["external"], internal))
-    return Inputs(tables["external"], banks, internal, target, readings, tuple(names), named)
+    others = {name: _where(table) for name, table in targets.items()}
+    experts = read_assessments(study, frames or {}, tables["external"])
+    return Inputs(
+        tables["external"], banks, internal, target, readings, tuple(names), named, others, experts
+    )
+
+
+def _where(target: pd.DataFrame) -> Any:
+    return target if len(target) > 1 else target.to_dict("records")[0]
 
 
 def _read(study: Study, frames: Mapping[str, Source]) -> dict[str, Reading]:
@@ -153,6 +169,7 @@ def columns_in_use(study: Study, tables: dict[str, pd.DataFrame]) -> list[str]:
     values = [value for section in settings for value in section.model_dump().values()]
     text = " ".join(str(value) for value in values if isinstance(value, str | list | dict))
     named = [*study.target, *CATEGORIES]  # the test and the capital use the categories unasked
+    named += [name for target in (study.targets or {}).values() for name in target]
     return [
         name
         for name in dict.fromkeys(name for table in tables.values() for name in table)
@@ -187,10 +204,17 @@ def _check_steps(steps: Preparation, has_banks: bool) -> None:
 
 
 def _target(values: dict[str, Any]) -> pd.DataFrame:
-    lengths = {len(value) for value in values.values() if isinstance(value, list)}
+    """A row for each period. A size by business line is a mapping in its cell."""
+    by_line = {name: value for name, value in values.items() if isinstance(value, dict)}
+    every = [*values.values(), *(size for sizes in by_line.values() for size in sizes.values())]
+    lengths = {len(value) for value in every if isinstance(value, list)}
     if len(lengths) > 1 or 0 in lengths:
         raise InputError("The target's lists must have one value for each year.")
-    target = pd.DataFrame(values, index=range(max(lengths, default=1)))
+    periods = range(max(lengths, default=1))
+    lines = {
+        name: pd.DataFrame(sizes, periods).to_dict("records") for name, sizes in by_line.items()
+    }
+    target = pd.DataFrame(values | lines, index=periods)
     for name in target.columns.intersection(list(CATEGORIES)):
         target[name] = standard_names(target[name], name)
     for name in target.columns.intersection(["year", "quarter"]):

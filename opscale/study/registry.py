@@ -14,7 +14,14 @@ from opscale.data.basel import CATEGORIES
 from opscale.errors import InputError, check_choice, did_you_mean, listing
 from opscale.estimation.formula import quote
 from opscale.regimes.periods import REGIME
+from opscale.scaling.line_sizes import line_columns
 from opscale.study.config import Method
+
+
+def whole_bank(target: pd.DataFrame) -> pd.DataFrame:
+    """A target whose sizes by business line are summed."""
+    sums = {name: [sum(sizes.values()) for sizes in target[name]] for name in line_columns(target)}
+    return target.assign(**sums)
 
 
 @dataclass(frozen=True)
@@ -30,6 +37,7 @@ class Defaults:
     @classmethod
     def of(cls, target: pd.DataFrame, losses: pd.DataFrame) -> Defaults:
         """The logs of the target's sizes, its other columns, and the data's Basel categories."""
+        target = whole_bank(target)
         named = [c for c in target if c not in ("year", "quarter")]
         numeric = [c for c in named if target[c].dtype.kind == "f" and c != REGIME]
         # The size whose elasticity is quoted is the assets, or else the largest figure.
@@ -51,7 +59,8 @@ class Entry:
 
     ``sensitivity`` is the default of that stage. With ``profile``, the fit's ``profile(size)`` is
     reported. ``model_tail`` says that capital may rely on the fit's own distribution far into the
-    tail, which a GAMLSS's, often without a mean, does not allow.
+    tail, which a GAMLSS's, often without a mean, does not allow. A fit that can forecast has
+    no need of it.
     """
 
     model: type[scaling.ScalingModel[Any]]
@@ -69,7 +78,7 @@ def _simitzis(defaults: Defaults) -> dict[str, Any]:
 
 
 METHODS: dict[str, Entry] = {
-    "hierarchical": Entry(scaling.HierarchicalModel, sensitivity=True, model_tail=True),
+    "hierarchical": Entry(scaling.HierarchicalModel, sensitivity=True),
     "truncated": Entry(
         scaling.TruncatedRegression, sensitivity=True, profile=True, model_tail=True
     ),

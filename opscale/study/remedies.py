@@ -24,6 +24,9 @@ _SECTIONS: dict[str, type[config.Section]] = {
     "validation": config.Validation,
     "capital": config.Capital,
     "uncertainty": config.Uncertainty,
+    "forecast": config.Projection,
+    "assessments": config.Assessed,
+    "basel": config.Basel,
 }
 # The flags whose name is not their key's, and the value that a switch stands for.
 _FLAGS = {
@@ -42,6 +45,7 @@ _FLAGS = {
     "--drop-non-positive": ("external.drop", '["non_positive"]'),
     "--drop-below-threshold": ("external.drop", '["below_threshold"]'),
 }
+_READING = ("external", "internal", "banks", "preparation")  # whose keys have flags of their own
 _TABLES = ("target", "banks", "internal")
 _ARGUMENTS = {
     "external.threshold": "threshold",
@@ -67,6 +71,7 @@ _NAMES = {
     r" Compare \.observed with \.matrix\.": " Try one common correlation.",
     r"check them with test_single_regime\(\)": "compare with a method that has none",
     r", or give mix=": "",
+    r"Name the column of sizes in size=": "Add the banks' sizes to it",
     r"in matplotlib\.get_cachedir\(\)": "in Matplotlib's cache folder",
     r"if plot\(\) shows": "if a plot shows",
     r' Try body="empirical"\.': "",
@@ -169,7 +174,7 @@ def _written(setting: str, value: str, reader: Reader) -> str:
     plain = re.sub(r'^[{\[]?"(.*)"[}\]]?$', r"\1", value).replace('" = "', "=")
     plain = f'"{plain}"' if " " in plain and '"' not in plain else plain
     flag = next((f for f, meaning in _FLAGS.items() if meaning == (setting, None)), None)
-    if section == "methods" or (flag is None and section in ("validation", "capital")):
+    if section == "methods" or (flag is None and section not in ("", *_READING)):
         name = f"--option {key}" if section == "methods" else f"--set {setting}"
         return f"{name}={plain or '...'}"
     flag = flag or {"columns": "--column", "recoveries": "--recovery"}.get(key)

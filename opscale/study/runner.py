@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -12,12 +12,12 @@ import pandas as pd
 from joblib import parallel_config
 
 from opscale import validation
+from opscale.capital.predictive.model import can_forecast
 from opscale.data.losses import thresholds_of
 from opscale.errors import (
     DataWarning,
     InputError,
     ModelWarning,
-    OpscaleWarning,
     collect,
     listing,
     warn,
@@ -25,11 +25,15 @@ from opscale.errors import (
 from opscale.estimation.resampling import dask_client
 from opscale.scaling.distributional import DistributionalFit
 from opscale.study import registry
-from opscale.study.capital_stage import capital
-from opscale.study.cautions import Caution, ranked, section_of
+from opscale.study.capital_stage import capital, dependence
+from opscale.study.cautions import section_of
 from opscale.study.config import Capital, Run, Study, Validation
-from opscale.study.inputs import Inputs, prepare
+from opscale.study.forecast_stage import Forecaster, basel, calculation_keys, forecast_tables
+from opscale.study.inputs import prepare
+from opscale.study.outcome import CONFIDENCE, Outcome
 from opscale.study.remedies import Reader, reworded
+
+_LEAST_YEARS = 3  # two to fit on, and one to forecast
 
 
 @contextmanager
@@ -61,57 +65,6 @@ def workers(run: Run) -> Iterator[None]:
         with parallel_config(backend="dask"):
             dask_client()  # a scheduler without workers stops the study before it starts
             yield
-
-
-@dataclass
-class Outcome:
-    """Everything that a study found. The first fit is the one that scales.
-
-    ``missing`` says why a stage has no result. ``warnings`` pairs every warning with its stage,
-    and `cautions` are those to show. ``notes`` are facts that call for no action. ``frames`` are
-    the inputs that were data frames, by the name of the file that is to hold each.
-    """
-
-    study: Study
-    frames: Mapping[str, pd.DataFrame] = field(default_factory=dict)
-    inputs: Inputs = field(init=False)
-    scaled: pd.DataFrame = field(init=False)
-    fits: dict[str, Any] = field(default_factory=dict)
-    elasticities: dict[str, Any] = field(default_factory=dict)
-    sizes: dict[str, str] = field(default_factory=dict)
-    results: dict[str, Any] = field(default_factory=dict)
-    missing: dict[str, str] = field(default_factory=dict)
-    warnings: list[tuple[str, OpscaleWarning]] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)
-
-    @property
-    def cautions(self) -> list[Caution]:
-        """The warnings about the answer, one for each cause, from the greatest impact."""
-        return [caution for caution in self._ranked() if caution.table is None]
-
-    def comparison_warnings(self, table: str | None = None) -> list[Caution]:
-        """The warnings that go with one table of comparisons, or with any."""
-        return [c for c in self._ranked() if c.table is not None and table in (None, c.table)]
-
-    def why_missing(self, reader: Reader = "file") -> dict[str, str]:
-        """``missing``, in a reader's terms."""
-        return {k: reworded(text, reader, section_of(k)) for k, text in self.missing.items()}
-
-    def _ranked(self) -> list[Caution]:
-        tables = dict.fromkeys(registry.labels(self.study.methods)[1:], "methods")
-        tables["leaderboard"] = "leaderboard"
-        readings = self.inputs.readings if hasattr(self, "inputs") else {}
-        return ranked(self.warnings, tables, {k: r.source for k, r in readings.items()})
-
-    @property
-    def label(self) -> str:
-        """The method that scales."""
-        return next(iter(self.fits))
-
-    @property
-    def fit(self) -> Any:
-        """Its fit."""
-        return self.fits[self.label]
 
 
 def run(
@@ -171,7 +124,7 @@ class _Runner:
                     error.warnings = tuple(found)
                     raise
                 self.outcome.missing[name] = str(error)
-                found.append(DataWarning(f"The {name} stage has no result. {error}"))
+                found.append(DataWarning(f"The {name} could not be computed. {error}"))
         self.outcome.warnings += [(name, warning) for warning in found]
 
     def run(self) -> Outcome:
@@ -186,6 +139,7 @@ class _Runner:
                 raise
             self.fall_back(error, defaults)
             study = outcome.study
+        self.check_settings()
         for place in range(1, len(study.methods)):
             self.fit(place, defaults)
         if inputs.named and any(fit.model.needs_panel for fit in outcome.fits.values()):
@@ -196,16 +150,102 @@ class _Runner:
         if not outcome.fit.model.needs_internal:
             self.uncertainty(outcome.sizes.get(outcome.label))
         self.validate(defaults)
-        if study.capital.enabled:
-            # Settings of the user's own must work or stop the run.
-            optional = study.capital.model_dump() == dict(
-                Capital(replicates=study.capital.replicates)
-            )
-            with self.stage("capital", "Calculating capital", optional=optional):
-                outcome.results |= capital(study, inputs, outcome.fit, outcome.scaled, defaults)
-        else:
-            outcome.missing["capital"] = "It is switched off."
+        self.backtest()
+        self.capital(defaults)
+        if inputs.targets:
+            with self.stage("targets", "Scaling to each target"):
+                self.targets()
+        if study.basel is not None:
+            with self.stage("basel", "Applying Basel III's standardised approach"):
+                outcome.results["basel"] = basel(study, inputs)
+            outcome.beside["basel"] = "basel"
         return outcome
+
+    def check_settings(self) -> None:
+        """Refuse, before the slow stages, settings that could not be honoured."""
+        study, fit = self.outcome.study, self.outcome.fit
+        if (wanted := forecast_tables(study)) and not (study.capital.enabled and can_forecast(fit)):
+            raise InputError(
+                f"The study's {listing(wanted)} can be used only by a forecast. Make "
+                "HierarchicalModel the first method, and leave the capital switched on."
+            )
+        if study.assessments and (keys := calculation_keys(study.capital)):
+            raise InputError(
+                f"Assessments enter the forecast, which has no meaning for the capital's setting "
+                f"{listing(keys)}. Leave out one or the other."
+            )
+        if study.targets and fit.model.needs_internal:
+            raise InputError("This method takes no target, so it cannot scale to several.")
+        dependence(study.capital, "loss")
+
+    def capital(self, defaults: registry.Defaults) -> None:
+        """The forecast is the headline if the fit and the settings allow, or else `calculate`."""
+        outcome, study = self.outcome, self.outcome.study
+        keys, wanted = calculation_keys(study.capital), forecast_tables(study)
+        if not study.capital.enabled:
+            outcome.missing["capital"] = "It is switched off."
+            return
+        if can_forecast(outcome.fit) and (wanted or not keys):
+            self.forecast(optional=not wanted)
+        if "forecast" in outcome.results and not keys:
+            outcome.beside["capital"] = "capital"
+        elif keys and can_forecast(outcome.fit):
+            outcome.notes.append(
+                "The capital comes from the loss distribution approach and not from the forecast, "
+                f"which has no meaning for the setting {listing(keys)}."
+            )
+        beside = "capital" in outcome.beside
+        # Settings of the user's own must work or stop the run.
+        untouched = dict(study.capital) == dict(Capital(replicates=study.capital.replicates))
+        doing = "Calculating capital" + " for comparison" * beside
+        with self.stage("capital", doing, optional=beside or untouched):
+            outcome.results |= capital(
+                study, outcome.inputs, outcome.fit, outcome.scaled, defaults, beside=beside
+            )
+        if outcome.headline is None and "forecast" in outcome.missing:
+            outcome.beside["forecast"] = "capital"  # one warning says that there is no capital
+
+    def forecast(self, optional: bool) -> None:
+        outcome, study, results = self.outcome, self.outcome.study, self.outcome.results
+        forecaster, replicates = (
+            Forecaster(study, outcome.inputs, outcome.fit),
+            study.capital.replicates,
+        )
+        draws = {"confidence": CONFIDENCE, "replicates": replicates, "seed": study.run.seed}
+        with self.stage("forecast", "Forecasting the annual loss", optional=optional):
+            ahead = forecaster.next_year()
+            results |= {"forecast_cells": ahead.cells, "forecast": ahead}
+        if "forecast" not in results:
+            return
+        if replicates:
+            with self.stage("interval", "Finding its interval", optional=replicates >= 19):
+                results["interval"] = ahead.interval(**draws)
+        if outcome.inputs.internal is not None:
+            with self.stage("peers", "Comparing with peers", optional=True):
+                results["peers"] = ahead.peers(
+                    names=bool(study.forecast and study.forecast.name_peers)
+                )
+        if ahead.assessments:
+            with self.stage("assessments", "Challenging the assessments"):
+                results["challenge"] = ahead.challenge(**draws)
+        if forecaster.projects:
+            with self.stage("stress", "Projecting the years ahead"):
+                results["projection"] = forecaster.projection(ahead)
+
+    def targets(self) -> None:
+        outcome, inputs = self.outcome, self.outcome.inputs
+        scaled = outcome.fit.scale_each(inputs.external, inputs.targets)
+        factors = scaled["amount"] / scaled["original_amount"]
+        table = factors.groupby(scaled["target"].to_numpy(), sort=False).median()
+        table = table.rename("median_factor").to_frame()
+        if outcome.headline is not None and "forecast" in outcome.results:
+            if "frequency" in outcome.fit.params:
+                table = Forecaster(outcome.study, inputs, outcome.fit).entities().join(table)
+            else:
+                outcome.missing["targets"] = (
+                    "A forecast for each target needs a bank table (--banks)."
+                )
+        outcome.results |= {"scaled_targets": scaled, "targets": table.rename_axis("target")}
 
     def fit(self, place: int, defaults: registry.Defaults) -> None:
         outcome, inputs, methods = self.outcome, self.outcome.inputs, self.outcome.study.methods
@@ -279,12 +319,14 @@ class _Runner:
     def validate(self, defaults: registry.Defaults) -> None:
         outcome, wanted, inputs = self.outcome, self.outcome.study.validation, self.outcome.inputs
         seed, results = outcome.study.run.seed, outcome.results
-        options: dict[str, Any] = wanted.model_dump(exclude={"by", "leaderboard"}) | {
+        options: dict[str, Any] = wanted.model_dump(exclude={"by", "leaderboard", "backtest"}) | {
             "fit": outcome.fit,
             "seed": seed,
         }
         if inputs.internal is None:
-            if dict(wanted) != dict(Validation(leaderboard=wanted.leaderboard)):
+            if dict(wanted) != dict(
+                Validation(leaderboard=wanted.leaderboard, backtest=wanted.backtest)
+            ):
                 raise InputError("The validation's settings need the internal losses (--internal).")
             outcome.missing["validation"] = "No internal losses were given (--internal)."
         else:
@@ -313,4 +355,30 @@ class _Runner:
                     inputs.external,
                     inputs.peers() if counted else inputs.banks,
                     size=defaults.size,
+                )
+
+    def backtest(self) -> None:
+        """Backtest the first method on the peers. A version-1 study must ask for that."""
+        outcome, inputs = self.outcome, self.outcome.inputs
+        wanted, external = outcome.study.validation.backtest, inputs.external
+        size = outcome.sizes.get(outcome.label)
+        able = inputs.banks is not None and size in inputs.banks and "bank" in external
+        able = able and "year" in external and external["year"].nunique() >= _LEAST_YEARS
+        if wanted is None and outcome.study.version == 1:
+            return
+        if wanted is False:
+            outcome.missing["backtest"] = "It is switched off, or the run is a quick one."
+        elif not (wanted or able):
+            outcome.missing["backtest"] = (
+                "It needs three years of losses with their banks, and the banks' sizes (--banks)."
+            )
+        else:
+            with self.stage("backtest", "Backtesting", optional=not wanted):
+                outcome.results["backtest"] = validation.backtest(
+                    {outcome.label: outcome.fit.model},
+                    external,
+                    inputs.peers(),
+                    size=size,
+                    years=min(4, max(external.get("year", pd.Series()).nunique() - 2, 1)),
+                    seed=outcome.study.run.seed,
                 )

@@ -4,8 +4,10 @@ from contextlib import redirect_stderr
 from types import SimpleNamespace
 
 import pytest
+from matplotlib.figure import Figure
 
 from opscale.study.cli import main
+from opscale.study.report import html
 
 
 @pytest.fixture
@@ -20,8 +22,21 @@ def folder(tmp_path, monkeypatch, tiny):
 
 
 @pytest.fixture
-def opscale(capsys):
+def report():
+    """Ask for this to have the report drawn, which takes most of a small study's time."""
+
+
+@pytest.fixture
+def undrawn(report, monkeypatch):
+    """The whole report, with its figures built but not rasterised."""
+    monkeypatch.setattr(Figure, "savefig", lambda *_, **__: None)
+
+
+@pytest.fixture
+def opscale(capsys, monkeypatch, request):
     """Run the command line. Any exception but its own exit fails the test."""
+    if "report" not in request.fixturenames:
+        monkeypatch.setattr(html, "as_html", lambda outcome, *_: html.placeholder(outcome))
 
     def run(line, *more):
         with pytest.raises(SystemExit) as stop:

@@ -27,11 +27,13 @@ def tables(tiny):
     return {"external": tiny.external, "banks": tiny.banks, "target": {"assets": 1e10}}
 
 
+@pytest.mark.usefixtures("undrawn")
 def test_the_folder_of_a_study_from_frames_repeats_it(tiny, tables, tmp_path, capsys):
     external = tiny.external.set_axis(tiny.external.index + 1000)
     priors = ops.scaling.Priors(elasticity=(0.3, 0.2), trend=None)
     model = ops.HierarchicalModel("log(assets)", family="lognormal", priors=priors)
     given = tables | {"external": external, "internal": tiny.internal, "window": (2019, 2024)}
+    given["validation"] = {"replicates": 19}
     with pytest.warns(ops.OpscaleWarning) as raised:
         study = ops.run_study(**given, methods=[model, "power-law"], quick=True, title="<i>")
     assert "Fitting hierarchical..." in capsys.readouterr().err
@@ -51,6 +53,7 @@ def test_the_folder_of_a_study_from_frames_repeats_it(tiny, tables, tmp_path, ca
         assert again.results[key] == written[key]
 
 
+@pytest.mark.usefixtures("opscale")
 def test_a_users_file_is_not_replaced_by_a_frame(tables, tmp_path):
     run(**tables, **PLAIN).write(tmp_path)
     study = run(**tables | {"external": tables["external"][5:]}, **PLAIN)
@@ -60,6 +63,7 @@ def test_a_users_file_is_not_replaced_by_a_frame(tables, tmp_path):
         study.write(tmp_path)
 
 
+@pytest.mark.usefixtures("opscale")
 def test_a_frame_that_csv_would_change_is_warned_of(tables, tmp_path):
     external = tables["external"].assign(band=pd.Categorical(tables["external"].index % 3))
     study = run(**tables | {"external": external}, formula="log(assets) + band", **PLAIN)

@@ -9,12 +9,14 @@ import pandas as pd
 from opscale.data import Market, simulate_market
 from opscale.data.shapes import as_consortium_extract, as_ledger, as_wide_table
 from opscale.persistence.atomic import publish
-from opscale.study.config import VERSION, Study, checked
+from opscale.study.config import DEFAULT_METHODS, VERSION, Study, checked
 from opscale.study.report.tables import as_csv
 
 
-def _simulated(seed: int) -> tuple[Market, dict[str, pd.DataFrame]]:
-    market = simulate_market(seed, n_banks=80, n_internal=1200)
+def _simulated(
+    seed: int, n_internal: int = 1200, target_size: float = 0.2
+) -> tuple[Market, dict[str, pd.DataFrame]]:
+    market = simulate_market(seed, n_banks=80, n_internal=n_internal, target_size=target_size)
     tables = {
         "external": market.external.drop(columns=["assets", "threshold"]).round({"amount": 2}),
         "banks": market.banks,
@@ -38,7 +40,8 @@ def write_files(folder: Path, seed: int) -> list[str]:
 
 def demo_study(seed: int) -> tuple[Study, dict[str, pd.DataFrame]]:
     """A simulated market's study, and its tables by the names of their files."""
-    market, tables = _simulated(seed)
+    # A large bank, with about as many losses as its peers of that size have.
+    market, tables = _simulated(seed, n_internal=320, target_size=10)
     frames = {f"simulated-{role}.csv": table.copy() for role, table in tables.items()}
     for name, frame in frames.items():
         frame.attrs["source"] = name
@@ -47,10 +50,8 @@ def demo_study(seed: int) -> tuple[Study, dict[str, pd.DataFrame]]:
     }
     for role in ("external", "internal"):
         sections[role]["threshold"] = float(getattr(market, role)["threshold"].max())
-    methods: list[dict[str, object]] = [
-        {"name": name} for name in ("hierarchical", "truncated", "power-law", "quantile", "gamlss")
-    ]
-    methods.insert(3, {"name": "heckman", "selection": "log(assets) + salary"})
+    methods: list[dict[str, object]] = [{"name": name} for name in DEFAULT_METHODS[VERSION]]
+    methods.append({"name": "heckman", "selection": "log(assets) + salary"})
     years = market.banks["year"]
     document = sections | {
         "version": VERSION,
@@ -58,6 +59,7 @@ def demo_study(seed: int) -> tuple[Study, dict[str, pd.DataFrame]]:
         "simulated_elasticity": market.elasticity,
         "target": market.target,
         "methods": methods,
+        "uncertainty": {"bootstrap": 39},
         "capital": {"window": [int(years.min()), int(years.max())], "replicates": 39},
         "run": {"seed": seed},
     }

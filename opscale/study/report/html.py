@@ -18,9 +18,9 @@ from matplotlib.figure import Figure
 from opscale.data.losses import thresholds_of
 from opscale.estimation import plotting
 from opscale.estimation.summary import money, number, p_value
+from opscale.study.outcome import Outcome
 from opscale.study.report.conclusions import answer
 from opscale.study.report.results_json import fingerprints, versions
-from opscale.study.runner import Outcome
 
 
 def before_and_after(scaled: pd.DataFrame) -> Figure:

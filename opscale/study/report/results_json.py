@@ -18,9 +18,10 @@ import pandas as pd
 
 from opscale._version import __version__
 from opscale.study.config import as_document, input_files
+from opscale.study.outcome import Outcome
 from opscale.study.report.conclusions import answer
+from opscale.study.report.facts import capital_facts
 from opscale.study.report.tables import input_csv
-from opscale.study.runner import Outcome
 
 FORMAT, VERSION = "opscale-results", 1
 _LIBRARIES = (
@@ -67,7 +68,7 @@ def as_json(
     outcome: Outcome, tables: dict[str, pd.DataFrame], folder: Path | None, files: Iterable[str]
 ) -> bytes:
     """The record of a run whose study file is in ``folder``."""
-    check, sources = outcome.results.get("validation"), outcome.results.get("capital")
+    check, headline = outcome.results.get("validation"), outcome.headline
     elasticity = outcome.elasticities.get(outcome.label)
     document = {
         "format": FORMAT,
@@ -78,7 +79,8 @@ def as_json(
         "rows": len(outcome.scaled),
         "elasticity": None if elasticity is None else asdict(elasticity),
         "validation": None if check is None else {name: getattr(check, name) for name in _TEST},
-        "capital": None,
+        "capital": None if headline is None else asdict(headline),
+        "capital_facts": capital_facts(outcome),
         "not_computed": outcome.why_missing(),
         "notes": outcome.notes,
         "warnings": tables["warnings"].to_dict("records"),
@@ -89,16 +91,6 @@ def as_json(
         "study": as_document(outcome.study, folder),
         "files": sorted(files),
     }
-    if sources is not None:
-        row, result = sources.table.loc["scaled"], sources.results["scaled"]
-        document["capital"] = {
-            "level": sources.level,
-            "value_at_risk": row["capital"],
-            "confidence": sources.confidence,
-            **{name: row[name] for name in ("lower", "upper", "expected_loss")},
-            "threshold": result.threshold,
-            "frequency": result.cells["frequency"].sum(),
-        }
     return (json.dumps(_strict(document), indent=1, allow_nan=False) + "\n").encode()
 
 

@@ -14,8 +14,8 @@ import pandas as pd
 
 from opscale.errors import DroppedRowsWarning
 from opscale.study.cautions import Caution
+from opscale.study.outcome import Outcome
 from opscale.study.remedies import Reader
-from opscale.study.runner import Outcome
 
 
 def methods_table(outcome: Outcome) -> pd.DataFrame:
@@ -85,11 +85,14 @@ def tables(outcome: Outcome, reader: Reader = "file") -> dict[str, pd.DataFrame]
         found["tests"] = check.tests.rename_axis("test")
         found["quantile_ratios"] = check.quantile_ratios().rename_axis("level")
     found |= {name: results[name].table for name in ("cells", "leaderboard") if name in results}
+    if test := results.get("backtest"):
+        found |= {"backtest": test.table, "backtest_exceedances": test.exceedances}
     if sources := results.get("capital"):
         found["capital"] = sources.table
         found["capital_by_severity"] = results["severities"]
         found["capital_by_cell"] = sources.results["scaled"].cells
         found["capital_totals"] = sources.results["scaled"].totals.rename_axis("dependence")
+    found |= _forecast_tables(outcome, found)
     if counts := results.get("frequency"):
         found["frequency"] = counts.coef_table()
     flat = {name: t.reset_index() for name, t in found.items() if t is not None and len(t)}
@@ -97,6 +100,32 @@ def tables(outcome: Outcome, reader: Reader = "file") -> dict[str, pd.DataFrame]
         table = _warnings_table(others, reader).drop(columns="rank")
         flat["comparison_warnings"] = table.assign(table=[caution.table for caution in others])
     return flat | {"warnings": _warnings_table(outcome.cautions, reader)}
+
+
+def _forecast_tables(outcome: Outcome, found: Mapping[str, Any]) -> dict[str, Any]:
+    """The tables of the forecast and of what rests on it. As the headline, it has the cells."""
+    results, headline = outcome.results, outcome.headline
+    more = {name: results.get(name) for name in ("projection", "challenge", "targets")}
+    if (ahead := results.get("forecast")) is not None:
+        more["forecast"] = results.get("interval")
+        more["return_levels"] = ahead.return_levels().to_frame()
+        weights = pd.concat([ahead.credibility, ahead.relative], axis=1)
+        more["credibility"] = weights.rename_axis("part")
+        if headline is not None and headline.source == "forecast":
+            more["comparison_by_cell"] = found.get("capital_by_cell")
+            more["capital_by_cell"] = ahead.cells
+            row = asdict(headline) | {"capital": headline.value_at_risk, "note": "the headline"}
+            first = pd.DataFrame([row], pd.Index(["forecast"], name="source"))
+            table = found.get("capital", first[["capital", "lower", "upper", "expected_loss"]][:0])
+            more["capital"] = pd.concat([first.filter(table.columns), table])[table.columns]
+    if (peers := results.get("peers")) is not None:
+        for name in ("frequency", "severity", "standing", "effects"):
+            more[f"peer_{name}"] = getattr(peers, name)
+    if (basel := results.get("basel")) is not None:
+        names = ("capital", "component", "loss_component", "multiplier", "bucket")
+        figures = {name: float(getattr(basel, name)) for name in names}
+        more["basel"] = pd.Series(figures, name="value").rename_axis("figure").to_frame()
+    return more
 
 
 def _warnings_table(cautions: list[Caution], reader: Reader) -> pd.DataFrame:

@@ -19,12 +19,15 @@ from opscale.persistence.atomic import publish
 from opscale.persistence.fits import fit_as_json
 from opscale.study.config import Study, as_toml, input_files, is_untouched
 from opscale.study.inputs import columns_in_use, prepare
+from opscale.study.outcome import Outcome
 from opscale.study.report import html, results_json
 from opscale.study.report.tables import as_csv, as_workbook, dropped_rows, input_csv, tables
-from opscale.study.runner import Outcome
 
-STUDY, DROPPED = "study.toml", "dropped.csv"
-_NAMES = ("scaled.csv", "results.json", "report.html", "tables.xlsx", "fit.json", STUDY, DROPPED)
+STUDY, DROPPED, TARGETS = "study.toml", "dropped.csv", "scaled-targets.csv"
+# The tables that are written as CSV too, to be passed on. They are not in every run.
+_LOOSE = {"challenge": "challenge.csv", "projection": "projection.csv", "targets": "targets.csv"}
+_SOMETIMES = (DROPPED, TARGETS, *_LOOSE.values())
+_NAMES = ("scaled.csv", "results.json", "report.html", "tables.xlsx", "fit.json", STUDY)
 
 
 def check_folder(
@@ -34,17 +37,18 @@ def check_folder(
     frames: Mapping[str, pd.DataFrame] | None = None,
 ) -> None:
     """Refuse, before any work is done, a folder where the output would destroy something."""
-    frames = frames or {}
+    frames, extra = frames or {}, _extra_files(study)
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file. Give a folder for the output (--out).")
     for path in (path for path in input_files(study).values() if str(path) not in frames):
-        if any(_same(path, folder / name) for name in (*_NAMES, *frames)):
+        if any(_same(path, folder / name) for name in (*_NAMES, DROPPED, *extra, *frames)):
             raise InputError(
                 f"The output would replace the input {path}. Choose another folder (--out)."
             )
     checks: dict[str, Callable[[Path], bool]] = {STUDY: is_untouched}
     checks |= {"report.html": _is_report, "tables.xlsx": _is_workbook}
     checks |= {"results.json": _is_record, "fit.json": _is_record}
+    checks |= dict.fromkeys(extra, lambda path: _wrote(folder, path.name))
     checks |= {name: partial(_is_input, frame=frame) for name, frame in frames.items()}
     for name, is_ours in checks.items():
         there = folder / name
@@ -60,6 +64,14 @@ def check_folder(
                 f"The output would replace {there}, which opscale did not write or which has been "
                 "edited. Move it, or choose another folder (--out)."
             )
+
+
+def _extra_files(study: Study) -> list[str]:
+    """The CSV files that this study may write and another would not."""
+    projects = study.stress or study.forecast or "year" in study.target
+    names = [_LOOSE["challenge"]] if study.assessments else []
+    names += [_LOOSE["projection"]] if projects else []
+    return names + ([TARGETS, _LOOSE["targets"]] if study.targets else [])
 
 
 def _is_input(path: Path, frame: pd.DataFrame) -> bool:
@@ -117,13 +129,18 @@ def write(outcome: Outcome, folder: Path, source: Path | None = None) -> list[st
     }
     if (dropped := dropped_rows(outcome)) is not None:
         files[DROPPED] = as_csv(dropped)
+    files |= {file: as_csv(found[name]) for name, file in _LOOSE.items() if name in found}
+    if "scaled_targets" in outcome.results:
+        files[TARGETS] = as_csv(outcome.results["scaled_targets"])
     if not _same(source, folder / STUDY):
         files[STUDY] = as_toml(outcome.study, folder)
     files |= inputs
     files["results.json"] = results_json.as_json(
         outcome, found, folder, {*files, "results.json", STUDY}
     )
-    publish(folder, files, [DROPPED] if DROPPED not in files and _wrote(folder, DROPPED) else [])
+    read = input_files(outcome.study).values()
+    stale = [name for name in _SOMETIMES if name not in files and _wrote(folder, name)]
+    publish(folder, files, [n for n in stale if not any(_same(p, folder / n) for p in read)])
     return list(files)
 
 

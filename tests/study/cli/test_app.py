@@ -14,7 +14,9 @@ from opscale.study.registry import METHODS
 SCALE = (
     "scale external.csv --banks banks.csv --threshold 1e6 --target assets=1e10 --quick --out out"
 )
-INTERNAL = " --internal internal.csv --internal-threshold 1e5"
+INTERNAL = " --internal internal.csv --internal-threshold 1e5 --set validation.replicates=49"
+NO_CAPITAL = " --set capital.enabled=false"
+PLAIN = f"{SCALE} --method power-law{NO_CAPITAL}"
 
 
 def results(folder):
@@ -32,6 +34,7 @@ def edit(name, change):
     change(pd.read_csv(name)).to_csv(name, index=False)
 
 
+@pytest.mark.usefixtures("report")
 def test_it_writes_what_the_library_computes_and_the_study_repeats_it(folder, opscale):
     assert opscale(SCALE + INTERNAL).code == 0
     external, banks = ops.read_losses("external.csv", 1e6), ops.read_banks("banks.csv")
@@ -42,9 +45,13 @@ def test_it_writes_what_the_library_computes_and_the_study_repeats_it(folder, op
     )
     record = results("out")
     assert record["elasticity"]["value"] == pytest.approx(fit.elasticity().value)
-    check = ops.compare(scaled, ops.read_losses("internal.csv", 1e5), fit=fit, seed=0)
+    check = ops.compare(
+        scaled, ops.read_losses("internal.csv", 1e5), fit=fit, replicates=49, seed=0
+    )
     assert record["validation"]["pvalue"] == check.pvalue
-    assert record["capital"]["frequency"] == pytest.approx(len(pd.read_csv("internal.csv")) / 6)
+    ahead = ops.forecast(fit, {"assets": 1e10}, internal=ops.read_losses("internal.csv", 1e5))
+    assert record["capital"]["value_at_risk"] == pytest.approx(ahead.capital)
+    assert record["capital"]["frequency"] == pytest.approx(ahead.frequency)
     digest = hashlib.sha256(Path("banks.csv").read_bytes()).hexdigest()
     assert record["inputs"]["banks"]["sha256"] == digest
     assert ops.load_fit("out/fit.json").params.equals(fit.params)
@@ -55,13 +62,13 @@ def test_it_writes_what_the_library_computes_and_the_study_repeats_it(folder, op
 
 
 def test_a_second_run_replaces_the_first(folder, opscale):
-    assert opscale(SCALE.replace("1e6", "2e6"), "--drop-below-threshold").code == 0
+    assert opscale(PLAIN.replace("1e6", "2e6"), "--drop-below-threshold").code == 0
     dropped, external = pd.read_csv("out/dropped.csv"), pd.read_csv("external.csv")
     assert (
         dropped["dropped_row"].tolist() == (external.index[external["amount"] < 2e6] + 2).tolist()
     )
     Path("out/notes.txt").write_text("mine")
-    assert opscale(SCALE).code == 0
+    assert opscale(PLAIN).code == 0
     assert sorted(contents("out")) == sorted([*results("out")["files"], "notes.txt"])
     assert len(pd.read_csv("out/scaled.csv")) == len(external)
 
@@ -121,6 +128,7 @@ def test_no_input_or_study_of_the_users_is_replaced(folder, opscale):
     assert "did not write" in opscale(line).err
 
 
+@pytest.mark.usefixtures("undrawn")
 @pytest.mark.parametrize("method", METHODS)
 def test_every_method_is_reachable(folder, opscale, method):
     run = opscale(SCALE + INTERNAL, "--method", method)
@@ -128,16 +136,20 @@ def test_every_method_is_reachable(folder, opscale, method):
     record = results("out")
     assert (record["method"], record["rows"]) == (method, len(pd.read_csv("external.csv")))
     assert record["capital"]["value_at_risk"] > 0
+    assert "report" not in [warning["stage"] for warning in record["warnings"]]
 
 
 def test_the_targets_own_years_do_not_count_as_years_without_a_loss(folder, opscale):
     edit("banks.csv", lambda table: pd.concat([table, table[:6].assign(bank="Target Bank")]))
-    assert "'Target Bank' were left out" in opscale(SCALE + INTERNAL, "--method", "heckman").err
+    assert (
+        "'Target Bank' were left out"
+        in opscale(SCALE + INTERNAL + NO_CAPITAL, "--method", "heckman").err
+    )
     assert "Target Bank" not in set(ops.load_fit("out/fit.json").banks["bank"])
 
 
 def test_a_sizes_unit_applies_to_every_file_that_has_it(folder, opscale, tiny):
-    line = f"{SCALE} --method power-law"
+    line = PLAIN
     assert opscale(line).code == 0
     expected = pd.read_csv("out/scaled.csv")["amount"].tolist()
     edit("external.csv", lambda table: table.assign(assets=tiny.external["assets"] / 1e9))
@@ -147,7 +159,7 @@ def test_a_sizes_unit_applies_to_every_file_that_has_it(folder, opscale, tiny):
 
 
 def test_a_sizes_unit_answers_the_question_about_its_own_column_alone(folder, opscale):
-    line = f"{SCALE} --method power-law --unit assets=1"
+    line = f"{PLAIN} --unit assets=1"
     edit("banks.csv", lambda table: table.rename(columns={"assets": "Assets (mil)"}))
     assert opscale(line).code == 0
     assert "'staff', which no file has" in opscale(line, "--unit", "staff=1").err
@@ -160,7 +172,9 @@ def test_a_sizes_unit_answers_the_question_about_its_own_column_alone(folder, op
 
 def test_the_quoted_elasticity_is_the_sizes_whatever_the_order(folder, opscale):
     run = opscale(
-        SCALE.replace("--target", "--target capital_ratio=0.1 --target"), "--option", "spread=1"
+        (SCALE + NO_CAPITAL).replace("--target", "--target capital_ratio=0.1 --target"),
+        "--option",
+        "spread=1",
     )
     assert results("out")["elasticity"]["value"] == pytest.approx(
         ops.load_fit("out/fit.json").params["location", "log(assets)"]
@@ -169,14 +183,14 @@ def test_the_quoted_elasticity_is_the_sizes_whatever_the_order(folder, opscale):
 
 
 def test_an_edited_study_is_not_replaced(folder, opscale):
-    assert opscale(SCALE, "--method", "power-law").code == 0
+    assert opscale(PLAIN).code == 0
     with Path("out/study.toml").open("a") as file:
         file.write("# my note\n")
     assert "has been edited" in opscale(SCALE).err
 
 
 def test_capital_needs_no_internal_losses(folder, opscale):
-    assert opscale(SCALE).code == 0
+    assert opscale(SCALE, "--method", "truncated").code == 0
     counts = ops.FrequencyScaling("log(assets)").fit(
         ops.read_losses("external.csv", 1e6), ops.read_banks("banks.csv")
     )
@@ -185,6 +199,7 @@ def test_capital_needs_no_internal_losses(folder, opscale):
     assert record["capital"]["frequency"] == pytest.approx(counts.frequency({"assets": 1e10}))
 
 
+@pytest.mark.usefixtures("undrawn")
 def test_users_text_stays_text_and_keeps_its_spelling(folder, opscale):
     hostile = {"Bank 001": "=1+1", "Bank 002": "<script>alert(1)</script>", "Retail Banking": "RB"}
     hostile["Agency Services"] = "@SUM(1)<img src=x>"
@@ -218,7 +233,7 @@ def test_help_loads_no_heavy_library():
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
 
 
-@pytest.mark.parametrize("flags", ["", "--threshold 5000 --drop-below-threshold"])
+@pytest.mark.parametrize("flags", ["--method power-law", "--threshold 5000 --drop-below-threshold"])
 def test_the_wisconsin_claims(shared, opscale, tmp_path, monkeypatch, flags):
     monkeypatch.chdir(shared / "data" / "wisconsin-fund")
     line = (
@@ -232,16 +247,16 @@ def test_the_wisconsin_claims(shared, opscale, tmp_path, monkeypatch, flags):
     entities = pd.read_csv("entities.csv").rename(columns=str.lower)
     known = set(zip(entities["policynum"], entities["year"], strict=True))
     unmatched = [key not in known for key in zip(claims["PolicyNum"], claims["Year"], strict=True)]
-    below = claims["Claim"] < (5000 if flags else 0)
+    below = claims["Claim"] < (5000 if "5000" in flags else 0)
     assert (sum(unmatched), len(dropped)) == (1, (below | pd.Series(unmatched)).sum())
 
 
 @pytest.mark.parametrize(
     ("option", "title"),
-    [("family=lognormal", "lognormal"), ("reporting=false", ""), ("name=shih", "")],
+    [("family=lognormal", "lognormal"), ("name=shih", "")],
 )
 def test_an_option_needs_no_method(folder, opscale, option, title):
-    assert opscale(SCALE, "--option", option).code == 0
+    assert opscale(SCALE + NO_CAPITAL, "--option", option).code == 0
     key, value = option.split("=")
     assert str(results("out")["study"]["methods"][0][key]).lower() == value
     assert title in results("out")["tables"]["methods"][0]["model"]
@@ -252,7 +267,7 @@ def test_the_second_default_scales_where_the_first_cannot(folder, opscale, monke
         raise ops.InputError("These data do not suit it.")
 
     monkeypatch.setattr(ops.HierarchicalModel, "estimate", refuse)
-    run = opscale(SCALE, "--option", "family=loglogistic")
+    run = opscale(SCALE + NO_CAPITAL, "--option", "family=loglogistic")
     assert (run.code, "do not suit it" in " ".join(run.err.split())) == (0, True)
     assert results("out")["study"]["methods"][0]["name"] == "truncated"
     assert ops.load_fit("out/fit.json").family == "loglogistic"

@@ -14,6 +14,7 @@ from opscale.study.cli import console, demo
 from opscale.study.cli.check import check_file
 from opscale.study.config import read_study
 from opscale.study.inputs import prepare
+from opscale.study.remedies import reworded
 
 PAGE = (Path(__file__).parents[3] / "docs" / "as-saved.md").read_text(encoding="utf-8")
 SCALE = "scale --threshold 1,000,000 --target assets=1e10 --method power-law --quick --out out"
@@ -134,4 +135,4 @@ def test_every_warning_of_a_check_reaches_the_run(folder, opscale, tiny):
     found = check_file("external.csv", 1e6, banks="banks.csv").warnings
     assert len(found) >= 8
     assert opscale(f"{SCALE} external.csv --banks banks.csv").code == 0
-    assert set(found) - set(warned()) == set()
+    assert {reworded(text, "file", "external") for text in found} - set(warned()) == set()

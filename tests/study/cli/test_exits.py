@@ -75,6 +75,7 @@ def test_a_file_that_opscale_did_not_write_is_never_replaced(study, opscale, nam
     assert {path.name: path.read_bytes() for path in Path("out").iterdir()} == {name: content}
 
 
+@pytest.mark.usefixtures("report")
 def test_the_results_outlive_a_failed_report_and_a_rerun_ignores_tex(study, opscale, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(html, "embedded", lambda figure: 1 / 0)
