@@ -53,29 +53,35 @@ def review(update: Update) -> list[str]:
             )
         )
     if layout.record.dated:
-        _check_trend(*update.relative_counts(), layout.record.exposure.index)
+        _check_change(*update.relative_counts(), layout.record.exposure.index)
     return notes
 
 
-def _check_trend(counts: np.ndarray, means: np.ndarray, years: pd.Index) -> None:
-    """A quasi-Poisson score test of a trend that the bank's sizes do not explain."""
+def _check_change(counts: np.ndarray, means: np.ndarray, years: pd.Index) -> None:
+    """Quasi-Poisson score tests of a trend, and of a step, that the bank's sizes do not explain."""
     if len(counts) < 5 or counts.sum() < _FEW:
         return
-    means = means * counts.sum() / means.sum()
-    x = years.to_numpy(float) - np.average(years, weights=means)
-    information = means @ x**2
-    slope = (counts - means) @ x / information
-    spread = max(((counts - means * (1 + slope * x)) ** 2 / means).sum() / (len(x) - 2), 1)
-    pvalue = 2 * special.stdtr(len(x) - 2, -abs(slope) * np.sqrt(information / spread))
-    if pvalue < 0.01 and abs(slope) * np.ptp(x) > np.log(2):
-        warn(
-            DataWarning(
-                f"The bank's number of losses {'rose' if slope > 0 else 'fell'} by about "
-                f"{abs(slope):.0%} a year more than its sizes and the peers' trend explain, and "
-                "the forecast lags behind such a change. Give its past sizes, or, if recording "
-                "changed, a window of the later years."
-            )
+    means, df = means * counts.sum() / means.sum(), len(counts) - 2
+    x = np.vstack([years, years.to_numpy() >= years.to_numpy()[1:, None]]).astype(float)
+    x -= (x @ means / means.sum())[:, None]
+    information = x**2 @ means
+    slopes = x @ (counts - means) / information
+    fitted = 1 + slopes[:, None] * x
+    spreads = np.maximum(((counts - means * fitted) ** 2 / means).sum(axis=1) / df, 1)
+    pvalues = 2 * special.stdtr(df, -np.abs(slopes) * np.sqrt(information / spreads))
+    pvalues[1:] *= 2 * (len(x) - 1)  # Bonferroni's correction for the year of the step
+    ends = np.maximum(fitted[:, [0, -1]], 1e-9)
+    large = np.abs(np.r_[slopes[0] * np.ptp(years), np.log(ends[1:, 1] / ends[1:, 0])]) > np.log(2)
+    if pvalues[best := int(np.argmin(np.where(large, pvalues, 1)))] >= 0.01 or not large[best]:
+        return
+    how = f"sharply in {years[best]}, by" if best else f"by about {abs(slopes[0]):.0%} a year"
+    warn(
+        DataWarning(
+            f"The bank's number of losses {'rose' if slopes[best] > 0 else 'fell'} {how} more than "
+            "its sizes and the peers' trend explain, and the forecast lags behind such a change. "
+            "Give its past sizes, or, if recording changed, a window of the later years."
         )
+    )
 
 
 def warn_if_beyond_data(capital: float, level: float, tables: list[pd.DataFrame]) -> None:

@@ -212,10 +212,9 @@ def _past(
     for name in needed:
         now, tables = today[name], [*sources, yearly][:: -1 if name in yearly else 1]
         if name in losses and record.dated and not isinstance(now, Mapping):
-            column = losses[name].groupby(losses["year"].to_numpy())
-            tables.append(
-                (column.mean() if losses[name].dtype.kind in "fi" else column.max()).to_frame()
-            )
+            numeric, column = losses[name].dtype.kind in "fi", losses.set_index("year")[name]
+            by_year = (column if numeric else column.dropna().astype(object)).groupby("year")
+            tables.append((by_year.mean() if numeric else by_year.max()).to_frame())
         known, size = _known(name, tables), name in fit.size_columns
         if known is None and size:
             notes.append(f"The bank's past {name} is not known, and is taken to be today's.")

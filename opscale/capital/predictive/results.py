@@ -19,7 +19,7 @@ from opscale.capital.predictive.peers import PeerComparison, compare_with_peers
 from opscale.capital.predictive.plan import ROUGH, Plan, percentiles
 from opscale.capital.predictive.rates import Rates
 from opscale.data.checks import check_number
-from opscale.errors import InputError
+from opscale.errors import InputError, collect, warn
 from opscale.estimation.results import Result, confidence_level
 from opscale.estimation.summary import Summary, money, summarise
 from opscale.regimes.periods import REGIME
@@ -217,8 +217,11 @@ class Forecast(Result):
         """
         if not isinstance(path, Mapping) or not path:
             raise InputError('A stress needs a path, such as {"regime": ["high", "high"]}.')
-        tables = {"baseline": self.by_year(), "stress": self._changed(path).by_year()}
-        return pd.concat(tables, axis=1)
+        with collect(quiet=True):
+            stressed = self._changed(path)
+        for new in (one for one in stressed.warnings if str(one) not in map(str, self.warnings)):
+            warn(new)
+        return pd.concat({"baseline": self.by_year(), "stress": stressed.by_year()}, axis=1)
 
     def challenge(
         self,

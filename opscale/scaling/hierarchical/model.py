@@ -162,6 +162,13 @@ class HierarchicalModel(ScalingModel[HierarchicalFit]):
         return {"location": formula, "spread": self.spread}
 
     def _sample(self, table: pd.DataFrame, banks: pd.DataFrame | None) -> Sample:
+        if "regime" in self.covariates and not any(
+            "regime" in t for t in (table, banks) if t is not None
+        ):
+            raise InputError(
+                "The formula names 'regime', which is not a column. To estimate the regimes, set "
+                "regimes=True; to state them, give regimes= the label of each year."
+            )
         regimes, labels = find_regimes(read_regimes(self.regimes), table, banks)
         if labels is not None and labels.per != "year":
             raise InputError(
