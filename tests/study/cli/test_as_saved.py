@@ -1,5 +1,6 @@
 """Ledgers, stacked sheets, consortium extracts and wide bank tables, from the command line."""
 
+import html
 import json
 import re
 from pathlib import Path
@@ -41,6 +42,12 @@ def tables(study):
         inputs.internal[losses].to_numpy().tolist(),
         inputs.banks[["bank", "year", "assets"]].to_numpy().tolist(),
     ]
+
+
+@pytest.fixture(autouse=True)
+def no_pictures(monkeypatch):
+    """Drawing takes most of a run's time, and the report's own tests cover it."""
+    monkeypatch.setattr("opscale.study.report.html.embedded", lambda figure: "")
 
 
 @pytest.fixture
@@ -136,3 +143,5 @@ def test_every_warning_of_a_check_reaches_the_run(folder, opscale, tiny):
     assert len(found) >= 8
     assert opscale(f"{SCALE} external.csv --banks banks.csv").code == 0
     assert {reworded(text, "file", "external") for text in found} - set(warned()) == set()
+    report = html.unescape(Path("out/report.html").read_text(encoding="utf-8"))
+    assert [text for text in found if text.split(". ")[0] not in report] == []
