@@ -123,7 +123,11 @@ def _too_high(minima: pd.Series, excess: Array, years: Array) -> bool:
     theirs = np.isin(years, minima.index)
     others = np.sort(excess[~theirs])
     counts = pd.Series(years[theirs]).value_counts()[minima.index].to_numpy()
-    # Each year's expected number below its minimum is standard exponential. Two thirds of it
-    # leaves room for a trend in severity.
-    expected = counts * np.searchsorted(others, minima.to_numpy()) / len(others) * 2 / 3
+    # A trend in severity thins the small losses above the minima too, and a threshold does not.
+    clear, reference = (x[x >= minima.max()] for x in (excess[theirs], others))
+    thinned = 4 * np.mean(clear <= np.quantile(reference, 0.25)) if len(reference) else 1
+    # Each year's expected number below its minimum is standard exponential. A trend thins the
+    # very smallest losses more than the lowest quarter.
+    expected = counts * np.searchsorted(others, minima.to_numpy()) / len(others)
+    expected *= min(thinned**2, 2 / 3)
     return bool(minima.median() > 1.05 and gammaincc(len(minima), expected.sum()) < _ALPHA)

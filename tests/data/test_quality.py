@@ -185,6 +185,18 @@ def test_a_nominal_threshold_follows_adjusted_amounts(vendor, header):
     assert drifting_minima(nominal) == []
 
 
+def test_a_trend_in_severity_is_not_taken_for_a_drifting_threshold():
+    rng, years = np.random.default_rng(0), np.repeat(np.arange(2001, 2017), 90)
+    for _ in range(20):
+        amounts = np.exp(rng.normal(12 + 0.25 * (years - 2001), 3))
+        table = pd.DataFrame({"year": years, "amount": amounts, "threshold": 5e3})
+        assert drifting_minima(table[amounts >= 5e3]) == []
+
+
+def test_the_nominal_us_penalties_have_no_drifting_threshold(penalties):
+    assert drifting_minima(penalties[0]) == []
+
+
 def test_a_file_cut_on_its_adjusted_amounts_keeps_its_threshold(vendor):
     table = vendor[0][vendor[0]["Current Value of Loss ($M)"] >= 2]
     losses = ops.read_losses(table, 2e6, columns={"amount": "Current Value of Loss"})

@@ -71,7 +71,9 @@ class PeerComparison(Result):
         places = [
             f"{row['rank']:.0f} of {row['banks']:.0f} in {name}" for name, row in ranks.iterrows()
         ]
-        return text + (f" From the highest, it ranks {' and '.join(places)}." if places else "")
+        return text + (
+            f" Its expected rank from the highest is {' and '.join(places)}." if places else ""
+        )
 
     def summary(self) -> Summary:
         """The totals, the cells that differ, and the ranks."""

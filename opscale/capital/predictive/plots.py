@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from itertools import cycle
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,12 @@ from opscale._typing import Array
 from opscale.estimation.plotting import BLUE, GREY, ORANGE, RED, literal, money_axis, panels
 
 _MOST_NAMED = 30
+AHEAD, ASSESSED, PAST = "Forecast", "With the assessments", "At the sizes and years of own losses"
+_STYLES: dict[str, dict[str, Any]] = {
+    AHEAD: {"color": BLUE},
+    ASSESSED: {"color": ORANGE, "ls": "--"},
+    PAST: {"color": "black", "ls": ":", "lw": 1},
+}
 
 
 def return_level_plot(
@@ -25,10 +32,8 @@ def return_level_plot(
 ) -> Figure:
     """Single losses against their return periods. ``own`` are sorted, from ``exposure`` years."""
     figure, (ax,) = panels()
-    for (name, losses), colour, style in zip(
-        curves.items(), (BLUE, ORANGE), ("-", "--"), strict=False
-    ):
-        ax.plot(periods, losses, style, color=colour, label=name)
+    for name, losses in curves.items():
+        ax.plot(periods, losses, label=name, **_STYLES[name])
     seen = exposure / np.arange(len(own), 0, -1)
     if (seen >= 1).any():
         ax.plot(seen[seen >= 1], own[seen >= 1], "o", color="black", ms=4, label="Own losses")
@@ -42,7 +47,7 @@ def return_level_plot(
         )
     ax.set(xscale="log", xlabel="Return period, years", ylabel="Single loss", title="Return levels")
     ax.xaxis.set_major_formatter(FuncFormatter(lambda years, _: f"{years:,g}"))
-    ax.legend(loc="upper left", frameon=False)
+    ax.legend(loc="lower right", frameon=False)
     money_axis(ax, "y")
     return figure
 
@@ -62,7 +67,7 @@ def standing_plot(standing: pd.DataFrame, effects: pd.DataFrame) -> Figure:
         spread = np.maximum([[own["factor"] - own["lower"]], [own["upper"] - own["factor"]]], 0)
         ax.errorbar(place, own["factor"], spread, fmt="D", color=RED, capsize=4, label="The target")
         ax.set(title=titles[str(name)], xlabel="Banks, in rising order")
-        ax.set_ylabel("Multiple of a typical bank of the same size")
+        ax.set_ylabel("Multiple of a peer of its size")
         ax.xaxis.set_major_locator(MaxNLocator(integer=True))
         if 0 < len(peers) <= _MOST_NAMED and peers.index.dtype.kind != "i":
             ax.set_xticks(places, [literal(bank) for bank in peers.index], rotation=90, size=7)

@@ -135,6 +135,17 @@ class Update:
             **self._body(),
         )
 
+    def past_return_levels(self, periods: Array, cells: Array) -> Array:
+        """Some cells' return levels in the average year of the record, where peers inform them."""
+        u, past = np.array([self.severity.mean]), slice(self.layout.past)
+        years = self._level[past] * self._exposure / self._exposure.sum()
+        start = self.layout.joint or np.min(self.tail.amount, initial=1.0) / 10
+        logs = np.log(start) + np.linspace(0, 5, 40) ** 2
+        by_cell = [years @ self._relative(u, x, self._own_curve, past)[0] for x in np.exp(logs)]
+        rates = (np.array(by_cell) * self.mix[0])[:, cells].sum(axis=1) * np.exp(self.central.mean)
+        rarity = -np.log(np.maximum(rates, 1e-300))
+        return np.exp(np.interp(np.log(periods), rarity, logs, np.nan, np.nan))
+
     def relative_counts(self) -> tuple[Array, Array]:
         """All of the record's losses by year, and numbers to which their means are proportional."""
         every = self._by_year(self.layout.own)

@@ -309,7 +309,7 @@ class Forecast(Result):
         levels = self.return_levels().rename(lambda years: f"1 in {years:,g} years")
         shown = levels.map(lambda loss: money(loss) if loss > 0 else "below the threshold")
         title = "Forecast of the annual loss" if span == 1 else f"Forecast of {span} years' loss"
-        notes = [*map(str, self.assessments), *self._notes]
+        notes = [*map(str, self.assessments), *self._notes, *self._change_since_record()]
         return summarise(title, facts, {"Single losses": shown.to_frame()}, notes, self.warnings)
 
     def plot(self, cell: CellLike = None, *, ax: PlotAxes = None) -> Figure:
@@ -322,15 +322,21 @@ class Forecast(Result):
         ax : matplotlib.axes.Axes, optional
             Where to draw.
         """
-        from opscale.capital.predictive.plots import return_level_plot
+        from opscale.capital.predictive.plots import AHEAD, ASSESSED, PAST, return_level_plot
         from opscale.estimation.plotting import draw
 
         layout, (key, inside) = self._plan.layout, locate(cell, self._model.cells)
         exposure = 1.0 if layout.record is None else float(layout.record.exposure.sum())
         periods = np.geomspace(1, max([1000, *self.return_levels().index]), 60)
-        curves = {"Model": self._model.mixed(inside).return_levels(periods)}
+        curves = {AHEAD: self._model.mixed(inside).return_levels(periods)}
         if self.assessments:
-            curves["With the assessments"] = self.return_levels(periods.tolist(), cell).to_numpy()
+            curves[ASSESSED] = self.return_levels(periods.tolist(), cell).to_numpy()
+        if layout.record is not None:
+            past = self._plan.update().past_return_levels(periods, inside)
+            past[periods > 3 * exposure] = np.nan
+            # Own losses from smaller sizes or milder years would seem to contradict the forecast.
+            if (np.abs(np.log(past / curves[AHEAD])) > np.log(1.5)).any():
+                curves[PAST] = past
         own = layout.own.take(np.isin(layout.own.cell, inside))
         shares = np.bincount(own.loss, own.share)[own.loss]
         first = np.diff(own.loss, prepend=-1) > 0
@@ -341,6 +347,20 @@ class Forecast(Result):
         }
         amounts = own.amount[first & (shares > 0.999)]
         return draw(return_level_plot, periods, curves, amounts, exposure, experts, ax=ax)
+
+    def _change_since_record(self) -> list[str]:
+        """Why the bank's own losses may look small, or large, beside its forecast."""
+        if self._plan.layout.record is None:
+            return []
+        decade, cells = np.array([10.0]), np.arange(len(self._model.cells))
+        past = self._plan.update().past_return_levels(decade, cells)[0]
+        ahead = self._model.mixed().return_levels(decade)[0]
+        if not abs(np.log(ahead / past)) > np.log(1.5):
+            return []
+        return [
+            "At the sizes and years of the bank's record, the model's 1-in-10-year loss is "
+            f"{money(past)}. Today's covariates and the peers' trend make it {money(ahead)}."
+        ]
 
     def _measures(self, annual: Total, frequency: float) -> dict[str, float]:
         return {

@@ -81,3 +81,13 @@ def test_the_plot_shows_own_losses_and_the_experts_points(by_line, own, history)
     *_, seen, stated = ahead.plot().axes[0].lines
     assert seen.get_xydata()[-1].tolist() == [10, losses["amount"].max()]
     assert dict(stated.get_xydata().tolist()) == POINTS
+
+
+def test_the_plot_of_a_bank_that_grew_has_the_curve_of_its_past(plain, own, history):
+    def curves(now):
+        ahead = ops.forecast(plain, {"assets": now}, internal=own(), history=history)
+        assert ("sizes and years of the bank's record" in str(ahead.summary())) == (now > 1e11)
+        return [line.get_ydata() for line in ahead.plot().axes[0].lines[:-1]]
+
+    (then,), (_, past) = curves(1e11), curves(5e11)
+    assert past[:25] == pytest.approx(then[:25], rel=0.06)
