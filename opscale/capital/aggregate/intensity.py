@@ -43,8 +43,9 @@ class ParetoPieces:
         if self.cap < np.inf:
             return self.limited(np.array([self.cap]))[..., 0]
         last, slope = self.rates[..., -1], self._slopes[..., -1]
+        excess = np.where(slope > 1 + 1e-9, slope - 1, 0.0)  # a slope of 1 may round either way
         with np.errstate(divide="ignore"):
-            rest = np.where(last > _NEGLIGIBLE, self.knots[-1] / np.maximum(slope - 1, 0), 0.0)
+            rest = np.where(last > _NEGLIGIBLE, self.knots[-1] / excess, 0.0)
         return self._areas[..., -1] + last * rest
 
     def draw(self, row: Any, rng: np.random.Generator, size: int) -> Array:

@@ -2,12 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 from scipy import special
 
+from opscale.capital.aggregate.risk import warn_of_infinite_mean
+from opscale.capital.predictive.assessment import Assessment
 from opscale.capital.predictive.posterior import Update
-from opscale.errors import DataWarning, InferenceWarning, ModelWarning, TailWarning, warn
+from opscale.capital.predictive.rates import Rates
+from opscale.errors import DataWarning, InferenceWarning, ModelWarning, TailWarning, listing, warn
 from opscale.estimation.summary import money
 
 _FEW = 10
@@ -82,6 +87,22 @@ def _check_change(counts: np.ndarray, means: np.ndarray, years: pd.Index) -> Non
             "Give its past sizes, or, if recording changed, a window of the later years."
         )
     )
+
+
+def explain_infinite_mean(rates: Rates, assessments: Sequence[Assessment]) -> None:
+    """Name the experts' tail that has no mean, or else the model's."""
+    tails = zip(assessments, rates.experts, strict=True)
+    if steep := [a.label for a, (_, tail) in tails if len(a.points) > 1 and tail.mean() == np.inf]:
+        warn(
+            TailWarning(
+                f"Between the last two points of the assessment {listing(steep)}, the loss grows "
+                "as fast as its return period or faster. Continued, that tail has no finite mean, "
+                "so the expected loss and shortfall are infinite. Use the value at risk, or add a "
+                "rarer point that says where the growth slows."
+            )
+        )
+    else:
+        warn_of_infinite_mean("The forecast's severity")
 
 
 def warn_if_beyond_data(capital: float, level: float, tables: list[pd.DataFrame]) -> None:

@@ -14,11 +14,14 @@ from opscale._typing import Seed
 from opscale.capital.aggregate.annual_loss import Transformed, check_level
 from opscale.capital.aggregate.copula import Copula
 from opscale.capital.aggregate.fft import Product
-from opscale.capital.aggregate.risk import warn_of_infinite_mean
 from opscale.capital.exposure import WindowLike
 from opscale.capital.observed import warn_if_reached
 from opscale.capital.predictive.assessment import Assessment
-from opscale.capital.predictive.diagnostics import review, warn_if_beyond_data
+from opscale.capital.predictive.diagnostics import (
+    explain_infinite_mean,
+    review,
+    warn_if_beyond_data,
+)
 from opscale.capital.predictive.layout import lay_out
 from opscale.capital.predictive.periods import read_periods
 from opscale.capital.predictive.plan import Plan
@@ -160,7 +163,7 @@ def _forecast(given: dict[str, Any], changes: Mapping[str, object] | None) -> Fo
         annual = plan.total(rates, workers=given["workers"])
         capital = annual.value_at_risk(level)
         if annual.expected_loss == np.inf:
-            warn_of_infinite_mean("The forecast's severity")
+            explain_infinite_mean(rates, assessments)
         if count == 1 and record is not None:
             losses = record.losses if record.dated else record.losses.drop(columns="year")
             warn_if_reached(capital, level, losses, layout.threshold)

@@ -217,7 +217,7 @@ def _past(
             tables.append((by_year.mean() if numeric else by_year.max()).to_frame())
         known, size = _known(name, tables), name in fit.size_columns
         if known is None and size:
-            notes.append(f"The bank's past {name} is not known, and is taken to be today's.")
+            notes.append(f"No past value of the bank's {name} is known, so today's is used.")
             if sources:
                 warn(DataWarning(f"{notes[-1]} Add the column {name!r} to its history."))
         if known is not None and size and not isinstance(known.iloc[0], Mapping):

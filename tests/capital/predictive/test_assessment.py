@@ -38,6 +38,13 @@ def test_an_added_assessment_lowers_no_figure(by_line, points):
     assert more.frequency == pytest.approx(base.frequency + 1 / min(points))
 
 
+@pytest.mark.parametrize("points", [{20: 2e7, 100: 1e8}, {10: 3e7, 30: 9e7}, {20: 2e7, 50: 2e8}])
+def test_an_assessment_without_a_mean_is_named(plain, points):
+    with pytest.warns(ops.errors.TailWarning, match="assessment 'Flood'.*no finite mean"):
+        ahead = ops.forecast(plain, TARGET, scenarios=[Assessment(points, name="Flood")])
+    assert ahead.capital < ahead.annual.expected_loss == np.inf
+
+
 def test_an_assessment_can_add_a_line_that_no_peer_has(by_line):
     ahead = ops.forecast(by_line, TARGET, scenarios=[Assessment(POINTS, "Asset Management")])
     assert ahead.return_levels([100], "Asset Management").iloc[0] == pytest.approx(2e8)
