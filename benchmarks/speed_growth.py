@@ -18,7 +18,8 @@ FORMULA = "log(assets) + business_line + event_type"
 TARGET = {"assets": 1e10}
 STAGED = "random effects, selection, regimes"
 MODELS = {
-    "default fit": lambda: ops.TruncatedRegression(FORMULA),
+    "default fit": lambda: ops.HierarchicalModel(FORMULA),
+    "truncated regression": lambda: ops.TruncatedRegression(FORMULA),
     "truncated lognormal": lambda: ops.TruncatedRegression(FORMULA, "1", "lognormal", False),
     "power law": lambda: ops.PowerLaw(FORMULA),
     STAGED: lambda: ops.PowerLaw(FORMULA, "random", "salary", True),
@@ -27,7 +28,7 @@ MODELS = {
     "location-scale": lambda: ops.LocationScale("lognormal"),
     "frequency": lambda: ops.FrequencyScaling("log(assets)"),
 }
-STEPS = ("reading", *MODELS, "scaling", "comparing")
+STEPS = ("reading", *MODELS, "forecast", "scaling", "comparing")
 
 
 def peak():
@@ -44,6 +45,9 @@ def task(step, folder):
     """Load what a step needs, and give the step itself."""
     if step == "reading":
         return lambda: ops.read_losses(folder / "losses.csv")
+    if step == "forecast":
+        fit, internal = pd.read_pickle(folder / "fit")
+        return lambda: ops.forecast(fit, TARGET, internal=internal)
     losses, banks, internal = pd.read_pickle(folder / ("regimes" if step == STAGED else "plain"))
     if step in MODELS:
         return lambda: MODELS[step]().fit(losses, banks)
@@ -66,7 +70,7 @@ def measure(step, folder):
     print(json.dumps([min(times), peak() - before, peak(), terms]))
 
 
-def write_markets(size, folder):
+def write_markets(size, folder, steps):
     folder.mkdir()
     # Without true regimes, chance would decide at each size whether the fit gets their terms.
     for name, shift in (("regimes", 1.0), ("plain", 0.0)):
@@ -74,18 +78,23 @@ def write_markets(size, folder):
         # With so many losses every bank-year has one, and a probit needs some that do not.
         idle = market.banks.assign(bank="Idle " + market.banks["bank"])
         banks = pd.concat([market.banks, idle.assign(salary=0.8 * idle["salary"])])
+        banks = banks if shift else market.banks
         pd.to_pickle((market.external, banks, market.internal), folder / name)
-    market.external.to_csv(folder / "losses.csv", index=False)
+    if "reading" in steps:
+        market.external.to_csv(folder / "losses.csv", index=False)
+    if "forecast" in steps:
+        fit = MODELS["default fit"]().fit(market.external, banks)
+        pd.to_pickle((fit, market.internal), folder / "fit")
 
 
-def table():
+def table(steps):
     print("\n| Step | Seconds at 100,000 | At a million | Time grows | Memory grows | Peak, GB |")
     print("| --- | ---: | ---: | ---: | ---: | ---: |")
     one_thread = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
     with tempfile.TemporaryDirectory() as scratch:
         for size in (2000, *SIZES):
-            write_markets(size, Path(scratch, str(size)))
-        for step in STEPS:
+            write_markets(size, Path(scratch, str(size)), steps)
+        for step in steps:
             commands = ([sys.executable, __file__, step, Path(scratch, str(n))] for n in SIZES)
             small, large = (
                 json.loads(subprocess.check_output(c, env=one_thread)) for c in commands

@@ -25,7 +25,7 @@ CELLS = "log(assets) + business_line + event_type"
 
 @dataclass
 class Race:
-    """Two times, and how far the two answers differ."""
+    """Two times, how far the two answers differ in some ``unit``, and the ratio to aim at."""
 
     task: str
     peer: str
@@ -33,6 +33,8 @@ class Race:
     theirs: float
     difference: float
     tolerance: float
+    goal: float | None = None
+    unit: str = ""
 
 
 def best(task, runs=3, clock=time.process_time):
@@ -85,7 +87,7 @@ def gamlss_fit():
     ]
     task = "Gamma GAMLSS with errors, 100,000 rows, 20 terms on each parameter"
     yield Race(task, "gamlss", ours, fitting + differencing, np.abs(gaps).max(), 1e-3)
-    yield Race("The same", "gamlss, without its errors", ours, fitting, np.abs(gaps).max(), 1e-3)
+    yield Race("The same", "gamlss, without its errors", ours, fitting, np.abs(gaps).max(), 1e-3, 8)
 
 
 def stepwise():

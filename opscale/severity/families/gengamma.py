@@ -12,7 +12,7 @@ from scipy import special
 from opscale._typing import Array
 from opscale.estimation.autodiff import Jet, compose, differenced, inverse_mills, value_of
 from opscale.severity.families.gamma import log_upper_gamma
-from opscale.severity.family import Family, invert
+from opscale.severity.family import Family, polish
 
 _REMAINDER = 1 / special.factorial(np.arange(2, 11))  # of (exp(w) - 1 - w) / w**2
 _SERIES = [polyder(_REMAINDER, k)[6::-1] for k in range(3)]
@@ -224,7 +224,7 @@ class GeneralisedGamma(Family):
         rough = (logq < 0) & np.isfinite(logq) & ((np.abs(q) < _NEAR_NORMAL) | (logq > -1e-3))
         if (rough := rough | (np.isfinite(logq) & (logq < 0) & ~np.isfinite(guess))).any():
             start = np.where(np.isfinite(guess), guess, 0.0)
-            z[rough] = invert(_logsf, logq[rough], start[rough], q[rough])
+            z[rough] = polish(_logsf, noise_logpdf, logq[rough], start[rough], q[rough])
         return eta[0] + np.exp(eta[1]) * z
 
     def finite_mean(self, location: Any, spread: Any, shape: Any) -> Any:
