@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from opscale._typing import Array
-from opscale.data.basel import CATEGORIES, standard_names
+from opscale.data.basel import CATEGORIES, standard_name
 from opscale.data.checks import refuse_rows, require_columns
 from opscale.data.losses import thresholds_of, weights_of
 from opscale.errors import InputError, did_you_mean, listing
@@ -30,8 +30,11 @@ def columns_of(by: str | Iterable[str]) -> tuple[str, ...]:
 
 def spelled(values: Any, column: str) -> list[str]:
     """Labels as text, with Basel's categories in their standard spelling."""
-    labels = pd.Series([str(value) for value in values], dtype=object)
-    return (standard_names(labels, column) if column in CATEGORIES else labels).tolist()
+    labels = [str(value) for value in values]
+    if column not in CATEGORIES:
+        return labels
+    names = {label: standard_name(label, column) for label in set(labels)}
+    return [names[label] for label in labels]
 
 
 def keys_of(table: pd.DataFrame, by: Sequence[str], what: str) -> list[Key]:

@@ -7,7 +7,7 @@ from collections.abc import Collection
 import pandas as pd
 
 from opscale.data.bank_names import pair_names
-from opscale.data.banks import bank_names
+from opscale.data.banks import bank_names, distinct_banks
 from opscale.errors import DroppedRowsWarning, listing, warn
 
 
@@ -15,7 +15,7 @@ def names_in(table: pd.DataFrame | None) -> list[str]:
     """The banks that a table names."""
     if table is None or "bank" not in table:
         return []
-    return sorted(set(bank_names(table.dropna(subset="bank"))))
+    return distinct_banks(table["bank"].drop_duplicates().dropna().to_frame())[1]
 
 
 def without_own_losses(

@@ -111,7 +111,7 @@ def is_level_2(cell: object, column: str) -> bool:
     return isinstance(cell, str) and bool(_LEVEL_2[column].fullmatch(cell.casefold()))
 
 
-def _standard(cell: str, column: str) -> str:
+def standard_name(cell: str, column: str) -> str:
     """Basel's name, or the level-1 code of a category that Basel lacks, or else the cell."""
     code = _LEVEL_2[column].fullmatch(tidy(cell).casefold())
     return basel_name(cell, column) or ((code[1] + code[2]).upper() if code else cell)
@@ -119,7 +119,7 @@ def _standard(cell: str, column: str) -> str:
 
 def standard_names(values: pd.Series, column: str) -> pd.Series:
     """Spell Basel's categories one way, and leave any other category as it is."""
-    return values.map({v: _standard(v, column) for v in values.dropna().unique()})
+    return values.map({v: standard_name(v, column) for v in values.dropna().unique()})
 
 
 def standard_labels(cells: list[str], column: str, mapping: Mapping[str, str]) -> list[str]:
@@ -133,4 +133,4 @@ def standard_labels(cells: list[str], column: str, mapping: Mapping[str, str]) -
         code = _LEVEL_2[column].fullmatch(cell.casefold())
         return code[1] + code[2] if code else cell
 
-    return [_standard(mapped(cell) or mapped(level_1(cell)) or cell, column) for cell in cells]
+    return [standard_name(mapped(cell) or mapped(level_1(cell)) or cell, column) for cell in cells]

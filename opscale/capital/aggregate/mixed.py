@@ -86,13 +86,13 @@ class Mixed:
             mean = float(self._mean(lambda part: part.mean()[..., None])[0])
         return mean if mean >= 0 else np.inf
 
-    def return_levels(self, periods: Array) -> Array:
+    def return_levels(self, periods: Array, rounds: int = 12) -> Array:
         """The single loss that is exceeded once in each period. NaN if losses are rarer."""
         ends = [part.knots[0] for part in (*self.modelled, *self.experts)]
         start = np.log(min([*ends, *self.own.amounts[:1]], default=1.0))
         low, wanted = np.full(len(periods), start - 1e-9), (1 - 1e-12) / periods
         high = low + 400
-        for _ in range(12):
+        for _ in range(rounds):  # each narrows the bracket sixteenfold
             grid = np.linspace(low, high, 17)
             reached = (self.rate(np.exp(grid.ravel())).reshape(grid.shape) >= wanted).sum(axis=0)
             low, high = (np.choose(np.clip(reached + d, 0, 16), grid) for d in (-1, 0))
@@ -101,7 +101,7 @@ class Mixed:
     def guess(self, level: float) -> float:
         """One large loss plus the ordinary ones, as a starting value for a quantile."""
         rate = max(float(self.rate(_ZERO)[0]), 1e-300)
-        large = self.return_levels(np.array([max(self.years / (1 - level), 2 / rate)]))
+        large = self.return_levels(np.array([max(self.years / (1 - level), 2 / rate)]), 3)
         return float(large[0] + self._mean(lambda part: part.limited(large))[0])
 
     def spectrum(self, reach: float) -> Spectrum:

@@ -109,6 +109,8 @@ def warn_if_beyond_data(capital: float, level: float, tables: list[pd.DataFrame]
     """Warn of a value at risk that is ten times any bank's worst year."""
     worst = 0.0
     for table in (table for table in tables if len(table)):
+        if capital <= 10 * table["amount"].max():
+            return
         keys = [key for key in ("bank", "year") if key in table]
         if len(keys) == 2 or (keys and table is not tables[0]):
             table = table.groupby(keys, observed=True, dropna=False)[["amount"]].sum()

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -21,6 +21,7 @@ from opscale.scaling.hierarchical.structure import Structure
 from opscale.scaling.line_sizes import LINE
 from opscale.scaling.protocol import Matrices
 
+Labels: TypeAlias = dict[str, Array]
 _UNSEEN = 1e-6  # the peers' share of a cell in which only the target has had a loss
 
 
@@ -161,19 +162,19 @@ def _named_cells(peers: pd.DataFrame, today: dict[str, Any], by_line: list[str])
     return kept
 
 
-def _with_own_cells(peers: pd.DataFrame, losses: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
+def _with_own_cells(peers: pd.DataFrame, losses: pd.DataFrame) -> tuple[pd.DataFrame, Labels]:
     """The cells with the bank's new pairs of known levels, and its losses' known labels."""
-    labels = pd.DataFrame(index=range(len(losses)), columns=list(peers), dtype=object)
-    values, unknown = labels.copy(), []
-    for name in peers if len(losses) else ():
-        levels = dict(zip(spelled(peers[name], name), peers[name], strict=True))
-        own = losses[name] if name in losses else pd.Series(None, losses.index, dtype=object)
-        distinct = own.dropna().unique()
-        known = dict(zip(distinct, spelled(distinct, name), strict=True))
-        labels[name] = own.astype(object).map({k: v for k, v in known.items() if v in levels}).array
-        values[name] = labels[name].astype(object).map(levels)
-        if len(levels) > 1 and (lacking := labels[name].isna().sum()):
-            new = sorted(set(known.values()) - set(levels))
+    labels: Labels = {}
+    values, unknown = [], []
+    for name in peers:
+        distinct = peers[name].unique()
+        levels = dict(zip(spelled(distinct, name), distinct, strict=True))
+        codes, own = pd.factorize(losses[name] if name in losses else np.full(len(losses), np.nan))
+        known = spelled(own, name)
+        labels[name] = np.array([k if k in levels else None for k in known] + [None], object)[codes]
+        values.append(map(levels.get, labels[name]))
+        if len(levels) > 1 and (lacking := pd.isna(labels[name]).sum()):
+            new = sorted(set(known) - set(levels))
             unknown.append(f"the {name} of {lacking:,}" + (f" ({listing(new, 4)})" if new else ""))
     if unknown:
         warn(
@@ -183,18 +184,20 @@ def _with_own_cells(peers: pd.DataFrame, losses: pd.DataFrame) -> tuple[pd.DataF
                 "are. Label them as the external losses are labelled."
             )
         )
-    if peers.columns.empty or (new_cells := values.dropna()).empty:
+    seen = set(map(tuple, peers.to_numpy(object)))
+    pairs = dict.fromkeys(zip(*values, strict=True))
+    if not (added := [pair for pair in pairs if pair not in seen and None not in pair]):
         return peers, labels
-    both = pd.concat([peers, new_cells.astype(peers.dtypes.to_dict())])
-    return both.drop_duplicates(), labels
+    more = pd.DataFrame(added, columns=peers.columns).astype(peers.dtypes.to_dict())
+    return pd.concat([peers, more]), labels
 
 
 def _placed(
-    losses: pd.DataFrame, labels: pd.DataFrame, period: Array, cells: Cells, shares: Array
+    losses: pd.DataFrame, labels: Labels, period: Array, cells: Cells, shares: Array
 ) -> Placed:
     possible = np.ones((len(losses), len(cells)), dtype=bool)
     for name, levels in zip(cells.by, zip(*cells.keys, strict=True), strict=True):
-        own = labels[name].to_numpy(object)[:, None]
+        own = labels[name][:, None]
         possible &= pd.isna(own) | (own == np.array(levels, dtype=object))
     possible[~possible.any(axis=1)] = True
     loss, cell = np.nonzero(possible)

@@ -13,6 +13,7 @@ from opscale.data.bank_names import pair_names
 from opscale.data.banks import bank_names, check_banks, period_of
 from opscale.data.checks import require_table
 from opscale.data.losses import check_losses, is_scaled, thresholds_of
+from opscale.data.parsing.raw import text_of
 from opscale.errors import DataWarning, InputError, did_you_mean, listing, warn
 from opscale.estimation.summary import money
 from opscale.scaling.base import ScalingFit
@@ -71,8 +72,7 @@ def read_record(
         covered = history[EXPOSURE] if stated and history is not None else None
         return _record(internal, structure.threshold, covered, window, True), history, name
     data = fit.require_data()
-    own = data[data["bank"].notna()]
-    own = own[bank_names(own) == name]
+    own = data[data["bank"].isin([b for b in data["bank"].dropna().unique() if text_of(b) == name])]
     covered = None
     if history is not None and structure.years is not None:
         covered = history[EXPOSURE].loc[structure.years[0] : structure.years[1]]
@@ -95,7 +95,7 @@ def _name_in_fit(fit: ScalingFit, bank: object, internal: pd.DataFrame | None) -
         return None
     known = sorted({*names_in(fit.require_data()), *names_in(fit.banks)})
     if bank is None:
-        return next((name for name in known if pair_names([name], own)), None)
+        return next(iter(pair_names(known, own)), None)
     wanted = str(bank_names(pd.DataFrame({"bank": [bank]}))[0])
     if (name := pair_names([wanted], known).get(wanted)) is None:
         raise InputError(
