@@ -25,7 +25,7 @@ from opscale.scaling.hierarchical.severity import Losses
 from opscale.scaling.reporting_curve import log_reported
 from opscale.scaling.truncated.specification import quick_family
 
-_MOSTLY_PRIOR = 1 / 3
+_MOSTLY_PRIOR, _WEAKLY_KNOWN = 1 / 3, 0.1  # weights of the prior in the elasticity
 _MOST_TIED = 0.2  # of the losses at one amount
 _CLEAR_CURVE = 10.0  # a likelihood-ratio statistic that chance does not give
 
@@ -60,6 +60,15 @@ def review(
                     f"({elasticity:.2f}, from a prior of {prior.mean:g} give or take {prior.sd:g})"
                     ": the losses are too few, or too close to Pareto, to show a size effect. "
                     "Try another prior, and report the range."
+                )
+            )
+        elif weight > _WEAKLY_KNOWN and elasticity < 0 < prior.mean:
+            warn(
+                IdentificationWarning(
+                    f"The {prior.name} is negative ({elasticity:.2f}) and poorly determined, so "
+                    "losses grow when they are scaled to a smaller bank. Losses that are few, or "
+                    "close to Pareto, give such noise. Use the fitted distribution in place of the "
+                    "scaled losses, or a narrower prior, and report the range."
                 )
             )
     _review_curve(choice, least_reported, reporting is True)

@@ -260,3 +260,11 @@ def test_the_financial_penalties_no_longer_run_away(shared):
     fit = ops.HierarchicalModel("log(assets)").fit(losses, banks)
     assert 0 < fit.elasticity().value < 1.3
     assert fit.warnings
+
+
+def test_a_negative_elasticity_from_a_pareto_tail_is_called_noise():
+    market = ops.simulate_market(9, noise="loglaplace", bank_effects=0.0)
+    formula = "log(assets) + business_line + event_type"
+    model = ops.HierarchicalModel(formula, family="loglogistic", reporting=False)
+    with pytest.warns(ops.errors.IdentificationWarning, match="negative .* poorly determined"):
+        model.fit(market.external)
