@@ -94,7 +94,7 @@ def calculate(
     gross_up : bool, default False
         Model the losses below the threshold too: each frequency is divided by its severity's
         probability of reaching the threshold, and the severity is not truncated.
-    severity : str, distribution or mapping
+    severity : str, Distribution or mapping
         ``"pooled"``: one truncated regression with an effect of each category. The name of a
         family: a fit for each cell. ``"mixture"``: the weighted sum of the smoothed internal
         and scaled distributions. ``"splice"``: that body with a GPD tail. ``"model"``: the

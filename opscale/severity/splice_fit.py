@@ -135,7 +135,7 @@ def fit_splice(
     ----------
     amounts, threshold, weights, floor
         As in `peaks_over_threshold`.
-    body : str or distribution, default "lognormal"
+    body : str or Distribution, default "lognormal"
         A family, which is fitted between the threshold and the cutoff; ``"empirical"``, for
         `SmoothedEmpirical`; or a distribution that starts at the threshold and is used as it is,
         such as a fit to all the losses or the result of `mix_empirical`.

@@ -165,7 +165,7 @@ class GAMLSS(GAMLSSSpecification[GAMLSSFit]):
         losses, banks : pandas.DataFrame
             As in `fit`.
         by : {"factor", "level"}
-            Whether a categorical column enters whole, or one level at a time as in the paper.
+            Whether a categorical column enters whole, or one level at a time as they do.
         criterion : {"bic", "aic", "test"}
             What a term's likelihood-ratio statistic must exceed: ``log(n)`` or 2 for each
             coefficient, or the chi-square's critical value.
@@ -174,7 +174,7 @@ class GAMLSS(GAMLSSSpecification[GAMLSSFit]):
         keep : mapping, optional
             Terms that are always in, such as ``{"scale": ["log(assets)"]}``.
         repeat : bool, default True
-            After the paper's single round, go on until nothing changes, and also try each term in
+            After their single round, go on until nothing changes, and also try each term in
             both equations at once. One round misses a term that moves the two in opposite ways.
 
         Returns

@@ -28,7 +28,7 @@ class Splice(Distribution):
 
     Parameters
     ----------
-    body, tail : distribution
+    body, tail : Distribution
         Ours or frozen SciPy ones. Both describe a loss, not an excess: for SciPy's
         generalised Pareto, pass ``loc=cutoff``.
     cutoff : float
