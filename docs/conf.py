@@ -34,7 +34,7 @@ add_module_names = False
 toc_object_entries_show_parents = "hide"
 napoleon_google_docstring = False
 napoleon_use_ivar = True
-napoleon_use_rtype = False
+napoleon_use_param = napoleon_use_rtype = False
 
 html_theme = "pydata_sphinx_theme"
 html_math_renderer = "mathml"
