@@ -31,6 +31,7 @@ CAUSES: dict[str, tuple[int, tuple[str, ...]]] = {
     "reporting curve": (_SEVERAL_FOLD, ("A reporting curve moves the answer",)),
     "unlike any peer": (_SEVERAL_FOLD, ("times those of a peer of its size",)),
     "backtest": (_SEVERAL_FOLD, ("The backtest contradicts",)),
+    "beyond the data": (_SEVERAL_FOLD, ("times the worst year of any bank in the data",)),
     "few banks": (
         _INTERVALS,
         (r"clustered on only \S+ banks", "bootstrap draws from only", "banks were held out, so"),

@@ -5,72 +5,41 @@ from __future__ import annotations
 import base64
 import io
 import re
-from importlib.resources import files
 from typing import Any
 
 import jinja2
 import matplotlib.style
-import numpy as np
 import pandas as pd
-from markupsafe import escape
+from markupsafe import Markup, escape
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from opscale.data.losses import thresholds_of
 from opscale.estimation import plotting
-from opscale.estimation.summary import money, number, p_value
+from opscale.estimation.summary import money, number
 from opscale.study.outcome import Outcome
-from opscale.study.report.conclusions import answer
+from opscale.study.report import exhibits, plots
+from opscale.study.report.conclusions import answer, target_in_words
+from opscale.study.report.findings import has_curve
+from opscale.study.report.first_page import first_page
 from opscale.study.report.results_json import fingerprints, versions
 
-
-def before_and_after(scaled: pd.DataFrame) -> Figure:
-    """The external losses as recorded and as scaled, and each loss's factor."""
-    figure, (left, right) = plotting.panels(2)
-    for prefix, label, colour in (
-        ("original_", "As recorded", plotting.ORANGE),
-        ("", "Scaled to the target", plotting.BLUE),
-    ):
-        amounts, weights = (scaled[prefix + name].to_numpy() for name in ("amount", "weight"))
-        values, shares = plotting.positions(amounts, weights)
-        left.plot(values, 1 - shares, color=colour, label=label, linestyle="--" if prefix else "-")
-    left.set(xlabel="Loss", ylabel="Share of losses that are larger", yscale="log")
-    left.set_title("Before and after scaling")
-    left.legend(frameon=False)
-    plotting.money_axis(left)
-    factors = (scaled["amount"] / scaled["original_amount"]).to_numpy()
-    edges = np.geomspace(factors.min() / 1.05, factors.max() * 1.05, 31)
-    right.hist(factors, edges, color=plotting.BLUE)
-    right.set(xlabel="Factor", ylabel="Losses", title="Scaling factors")
-    plotting.money_axis(right)
-    return figure
+# Every report has had these words, by which one is told from a user's own page.
+MARK = "<code>opscale run study.toml</code> in this report's folder"
+# The report has its own places for a summary's warnings and priors.
+_ELSEWHERE = re.compile(r'<p class="warning">.*?</p>|<h5>Normal priors</h5>.*?</table>', re.DOTALL)
+_MOST_CELLS = 4  # with a plot of their own, for their assessments
 
 
 def embedded(figure: Figure) -> str:
     """A figure as the address of a picture that needs no file."""
     content = io.BytesIO()
-    figure.savefig(content, format="png", dpi=130, metadata={"Software": None})
+    for ax in figure.axes:
+        ax.minorticks_off()  # a log axis has dozens, and each is slow to place
+    # savefig would draw it twice, though the first drawing can lay it out too.
+    figure.set_dpi(130)
+    FigureCanvasAgg(figure).print_png(content, metadata={"Software": None})
     return "data:image/png;base64," + base64.b64encode(content.getvalue()).decode()
-
-
-_MONEY = {
-    "quantile",
-    "internal",
-    "scaled",
-    "capital",
-    "expected_loss",
-    "value_at_risk",
-    "expected_shortfall",
-    "unexpected_loss",
-    "allocated",
-    "median",
-    "largest",
-    "total",
-    "threshold",
-    "frequency",
-}
-_MOST_BANKS = 25
-# Every report has had these words, by which one is told from a user's own page.
-MARK = "<code>opscale run study.toml</code> in this report's folder"
 
 
 def as_html(outcome: Outcome, tables: dict[str, pd.DataFrame]) -> bytes:
@@ -92,24 +61,31 @@ def placeholder(outcome: Outcome) -> bytes:
 
 def _rendered(outcome: Outcome, tables: dict[str, pd.DataFrame]) -> bytes:
     environment = jinja2.Environment(
-        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+        loader=jinja2.PackageLoader("opscale.study.report"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
     )
-    environment.filters.update(money=money, number=number, picture=embedded, shown=_shown)
-    source = files("opscale.study.report").joinpath("report.html.j2").read_text(encoding="utf-8")
+    environment.filters.update(
+        money=money, number=number, picture=embedded, shown=exhibits.shown, summary=_summary
+    )
     spellings = _spellings(outcome)
-    page = environment.from_string(source).render(
+    page = environment.get_template("report.html.j2").render(
         study=outcome.study,
         outcome=outcome,
         results=outcome.results,
+        headline=outcome.headline,
         tables=tables,
+        page=first_page(outcome),
+        target=target_in_words(outcome),
         answer=answer(outcome),
-        warnings=[(c.stage, c.text()) for c in outcome.cautions],
-        other_warnings=[(c.stage, c.text()) for c in outcome.comparison_warnings()],
-        overview=_overview(outcome),
-        groups=_groups(outcome.inputs.external),
+        missing=outcome.why_missing(),
+        exhibits=exhibits,
+        pictures=_pictures(outcome),
+        curve=has_curve(outcome.fit),
+        models={type(fit.model).__name__ for fit in outcome.fits.values()},
         spellings=spellings,
-        matrix=_matrix(outcome),
-        before_and_after=plotting.draw(before_and_after, outcome.scaled),
         floor=float(thresholds_of(outcome.inputs.external).min()),
         inputs=fingerprints(outcome),
         versions=versions(),
@@ -117,69 +93,19 @@ def _rendered(outcome: Outcome, tables: dict[str, pd.DataFrame]) -> bytes:
     return _respelled(page, spellings, outcome.inputs.external).encode()
 
 
-def _shown(table: pd.DataFrame, amounts: tuple[str, ...] = ()) -> dict[str, Any]:
-    """A table's headers and cells as text, and which columns hold numbers."""
-    columns = []
-    for name in table:
-        style = (
-            money if name in _MONEY or name in amounts else p_value if name == "pvalue" else number
-        )
-        style = "{:.1%}".format if name == "level" else style
-        columns.append(
-            [style(v) if isinstance(v, float) else number(v) for v in table[name].tolist()]
-        )
-    return {
-        # The headers of a matrix of amounts are the user's own labels.
-        "headers": [name if name in amounts else name.replace("_", " ") for name in table],
-        "numeric": [table[name].dtype.kind in "fiu" for name in table],
-        "rows": list(zip(*columns, strict=True)),
-    }
+def _summary(result: Any) -> Markup:
+    """A result's summary, which escapes its own text."""
+    return Markup(_ELSEWHERE.sub("", result.summary().html))
 
 
-def _overview(outcome: Outcome) -> pd.DataFrame:
-    rows = []
-    tables = {"External": outcome.inputs.external, "Internal": outcome.inputs.internal}
-    for name, table in (tables | {"External, scaled": outcome.scaled}).items():
-        if table is not None:
-            floors = dict.fromkeys(
-                map(money, (thresholds_of(table).min(), thresholds_of(table).max()))
-            )
-            years = table.get("year", pd.Series()).dropna()
-            rows.append(
-                {
-                    "losses": name,
-                    "rows": len(table),
-                    "banks": str(table["bank"].nunique()) if "bank" in table else "",
-                    "years": f"{years.min()} to {years.max()}" if len(years) else "",
-                    "thresholds": " to ".join(floors),
-                    "median": table["amount"].median(),
-                    "largest": table["amount"].max(),
-                }
-            )
-    return pd.DataFrame(rows)
-
-
-def _groups(losses: pd.DataFrame) -> dict[str, pd.DataFrame]:
-    """The external losses by category, and by bank as the loss file names it."""
-    losses = losses.assign(bank=losses["original_bank"]) if "original_bank" in losses else losses
-    found = {}
-    for name in (c for c in ("business_line", "event_type", "bank") if c in losses):
-        grouped = losses.groupby(losses[name].astype(object).fillna("(empty)"))["amount"]
-        table = grouped.agg(losses="size", median="median", largest="max", total="sum")
-        table = table.sort_values("losses", ascending=False, kind="stable").reset_index()
-        title = f"By {name.replace('_', ' ')}"
-        if len(table) > _MOST_BANKS:
-            title += f": the {_MOST_BANKS} of {len(table):,} with the most losses"
-        found[title] = table[:_MOST_BANKS]
-    return found
-
-
-def _matrix(outcome: Outcome) -> pd.DataFrame | None:
-    """The allocated capital, if the cells have two dimensions."""
-    sources = outcome.results.get("capital")
-    if sources is None or sources.results["scaled"].cells.index.nlevels != 2:
-        return None
-    return sources.results["scaled"].matrix().fillna(0.0).reset_index()
+def _pictures(outcome: Outcome) -> dict[str, Any]:
+    """The plots that no result draws by itself."""
+    found: dict[str, Any] = {"scaling": plotting.draw(plots.before_and_after, outcome.scaled)}
+    if size := outcome.sizes.get(outcome.label):
+        found["size"] = plotting.draw(plots.losses_against_size, outcome, size)
+    assessments = getattr(outcome.results.get("forecast"), "assessments", ())
+    cells = {str(one.cell): one for one in assessments if one.cell is not None}
+    return found | {"assessed": list(cells.values())[:_MOST_CELLS]}
 
 
 def _spellings(outcome: Outcome) -> dict[str, str]:
