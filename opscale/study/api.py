@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import json
 import os
-import sys
 import textwrap
 from collections.abc import Mapping, Sequence
 from html import escape
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import pandas as pd
 
@@ -30,7 +29,7 @@ if TYPE_CHECKING:
 
 PathLike = str | os.PathLike[str]
 Options = Mapping[str, object]
-Data = pd.DataFrame | PathLike | Sequence[pd.DataFrame | PathLike] | Options
+Data: TypeAlias = pd.DataFrame | PathLike | Sequence[pd.DataFrame | PathLike] | Options
 
 
 class StudyResult:
@@ -145,12 +144,6 @@ def paragraph(text: str) -> str:
     )
 
 
-def announce(doing: str) -> None:
-    """Name the stage that starts. A notebook shows it as plain output, and not as an error."""
-    stream = sys.stdout if "ipykernel" in sys.modules else sys.stderr
-    print(f"{doing}...", file=stream, flush=True)
-
-
 def run_study(
     study: PathLike | None = None,
     *,
@@ -195,7 +188,7 @@ def run_study(
     seed, workers : int, optional
         The seed of everything random, by default 0, and the number of processes.
     progress : bool, default True
-        Whether to name each stage as it starts.
+        Whether to name each stage as it starts, with a bar for a long one on a screen.
     **settings
         Any other key or table of a study file, such as ``title="Example Bank"`` or
         ``capital={"level": 0.99}``. ``assessments`` may be a list of
@@ -246,10 +239,10 @@ def run_study(
         wanted = read_study(source)
     outcome = runner.run(
         wanted,
-        announce if progress else lambda _: None,
         reader="python" if source is None else "file",
         frames=frames,
         fallback=source is None and methods is None,
+        progress=progress,
     )
     result = StudyResult(outcome, source, "python" if source is None else "file")
     for warning in result.warnings:

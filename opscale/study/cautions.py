@@ -30,6 +30,8 @@ CAUSES: dict[str, tuple[int, tuple[str, ...]]] = {
     "unidentified": (_INVALIDATES, ("cannot identify the size effect",)),
     "reporting curve": (_SEVERAL_FOLD, ("A reporting curve moves the answer",)),
     "unlike any peer": (_SEVERAL_FOLD, ("times those of a peer of its size",)),
+    "count unlike any peer's": (_SEVERAL_FOLD, ("so the forecast follows the bank's own count",)),
+    "least squares": (_SEVERAL_FOLD, ("Least squares ignores the threshold",)),
     "backtest": (_SEVERAL_FOLD, ("The backtest contradicts",)),
     "beyond the data": (_SEVERAL_FOLD, ("times the worst year of any bank in the data",)),
     "few banks": (

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ import pandas as pd
 
 from opscale.capital import BaselIII, Forecast, basel_iii, forecast, group_total
 from opscale.capital.exposure import Window
+from opscale.capital.frequency.growth import last_period
 from opscale.data.banks import period_of
 from opscale.errors import InputError, collect, listing, warn
 from opscale.study.capital_stage import dependence
@@ -46,6 +47,22 @@ class Forecaster:
         """The annual loss in the first year ahead."""
         return self._forecast(1)
 
+    def unassessed(self) -> float:
+        """That year's capital without the experts' assessments."""
+        with collect(quiet=True):
+            return replace(self, inputs=replace(self.inputs, assessments=())).next_year().capital
+
+    def first_target(self) -> dict[str, Any]:
+        """The target's covariates in the first year ahead."""
+        target = self._target(1)
+        if isinstance(target, pd.DataFrame):
+            return last_period(target)
+        return {k: v[0] if isinstance(v, list) else v for k, v in target.items()}
+
+    def window(self) -> Any:
+        """The years of the bank's own record, if it has one."""
+        return self._window(self._history())
+
     @property
     def projects(self) -> bool:
         """Whether the study asks for more than one year, or for a stress."""
@@ -57,7 +74,7 @@ class Forecaster:
         if "baseline" in (study.stress or {}):
             raise InputError("A stress cannot be called 'baseline'. Give it another name.")
         ahead = first if years == 1 else self._forecast(years)
-        tables = {}
+        tables: dict[str, pd.DataFrame] = {}
         for name, path in (study.stress or {}).items():
             self._require_used(path, f"The stress {name!r}")
             both = ahead.stress(path)

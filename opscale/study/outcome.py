@@ -44,10 +44,10 @@ class Outcome:
 
     ``results`` has, by name, those of these that were computed: ``quantiles``, ``profile``,
     ``bootstrap``, ``sensitivity``; ``validation``, ``conclusion``, ``cells``, ``leaderboard``,
-    ``backtest``; the ``forecast`` with its ``interval``, ``projection``, ``challenge`` and
-    ``peers``; ``targets`` and ``scaled_targets``; ``basel``; and from `calculate`, ``capital``,
-    ``severities`` and ``frequency``. ``beside`` names the table of each stage that only stands
-    for comparison.
+    ``backtest``; the ``forecast`` with its ``forecast_target``, ``interval``, ``projection``,
+    ``challenge``, ``unassessed`` capital and ``peers``; ``targets`` and ``scaled_targets``;
+    ``basel``; and from `calculate`, ``capital``, ``severities`` and ``frequency``. ``beside`` names
+    the table of each stage that only stands for comparison.
     """
 
     study: Study
@@ -69,9 +69,9 @@ class Outcome:
         ahead, sources = self.results.get("forecast"), self.results.get("capital")
         if ahead is not None and "capital" in self.beside:
             interval = self.results.get("interval")
-            ends = (np.nan,) * 2 if interval is None else interval.iloc[0][["lower", "upper"]]
+            low, high = (np.nan,) * 2 if interval is None else interval.iloc[0][["lower", "upper"]]
             figures = ahead.annual.expected_loss, ahead.threshold, ahead.frequency
-            return Headline(ahead.level, ahead.capital, CONFIDENCE, *ends, *figures, "forecast")
+            return Headline(ahead.level, ahead.capital, CONFIDENCE, low, high, *figures, "forecast")
         if sources is None:
             return None
         row, result = sources.table.loc["scaled"], sources.results["scaled"]
@@ -79,11 +79,20 @@ class Outcome:
             sources.level,
             row["capital"],
             sources.confidence,
-            *row[["lower", "upper", "expected_loss"]],
+            row["lower"],
+            row["upper"],
+            row["expected_loss"],
             result.threshold,
             result.cells["frequency"].sum(),
             "calculate",
         )
+
+    @property
+    def capital_target(self) -> dict[str, Any]:
+        """The covariates of the bank that the headline is for."""
+        headline = self.headline
+        ahead = headline is not None and headline.source == "forecast"
+        return self.results["forecast_target"] if ahead else self.inputs.latest
 
     @property
     def cautions(self) -> list[Caution]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -31,6 +31,7 @@ from opscale.study.config import Capital, Run, Study, Validation
 from opscale.study.forecast_stage import Forecaster, basel, calculation_keys, forecast_tables
 from opscale.study.inputs import prepare
 from opscale.study.outcome import CONFIDENCE, Outcome
+from opscale.study.progress import announce, bars
 from opscale.study.remedies import Reader, reworded
 
 _LEAST_YEARS = 3  # two to fit on, and one to forecast
@@ -69,19 +70,19 @@ def workers(run: Run) -> Iterator[None]:
 
 def run(
     study: Study,
-    tell: Callable[[str], None] = lambda _: None,
     *,
     reader: Reader = "file",
     frames: Mapping[str, pd.DataFrame] | None = None,
     fallback: bool = False,
+    progress: bool = False,
 ) -> Outcome:
-    """Run a study, and ``tell`` of each stage as it starts. An error is in the ``reader``'s terms.
+    """Run a study, and show its ``progress`` if asked. An error is in the ``reader``'s terms.
 
     With ``fallback``, the second method takes the place and the options of a first that refuses
     them or the data. It is for a study whose methods the user did not choose.
     """
     registry.labels(study.methods)
-    runner = _Runner(Outcome(study, frames or {}), tell, fallback)
+    runner = _Runner(Outcome(study, frames or {}), progress, fallback)
     try:
         with workers(study.run):
             return runner.run()
@@ -106,16 +107,17 @@ def _internal_name(outcome: Outcome) -> str | None:
 @dataclass
 class _Runner:
     outcome: Outcome
-    tell: Callable[[str], None]
+    progress: bool
     fallback: bool
     current: str = "data"
 
     @contextmanager
     def stage(self, name: str, doing: str, *, optional: bool = False) -> Iterator[None]:
         """Keep a stage's warnings. An optional stage that the data cannot support says so."""
-        self.tell(doing)
+        if self.progress:
+            announce(doing)
         self.current = name
-        with collect(quiet=True) as found:
+        with collect(quiet=True) as found, bars(self.progress):
             try:
                 yield
             except InputError as error:
@@ -199,6 +201,10 @@ class _Runner:
         untouched = dict(study.capital) == dict(Capital(replicates=study.capital.replicates))
         doing = "Calculating capital" + " for comparison" * beside
         with self.stage("capital", doing, optional=beside or untouched):
+            # The forecast may have found the record's years in the bank table.
+            if beside and (window := Forecaster(study, outcome.inputs, outcome.fit).window()):
+                settings = study.capital.model_copy(update={"window": list(window)})
+                study = study.model_copy(update={"capital": settings})
             outcome.results |= capital(
                 study, outcome.inputs, outcome.fit, outcome.scaled, defaults, beside=beside
             )
@@ -211,10 +217,12 @@ class _Runner:
             Forecaster(study, outcome.inputs, outcome.fit),
             study.capital.replicates,
         )
-        draws = {"confidence": CONFIDENCE, "replicates": replicates, "seed": study.run.seed}
+        draws: dict[str, Any] = {"replicates": replicates, "seed": study.run.seed}
+        draws["confidence"] = CONFIDENCE
         with self.stage("forecast", "Forecasting the annual loss", optional=optional):
             ahead = forecaster.next_year()
             results |= {"forecast_cells": ahead.cells, "forecast": ahead}
+            results["forecast_target"] = forecaster.first_target()
         if "forecast" not in results:
             return
         if replicates:
@@ -228,6 +236,7 @@ class _Runner:
         if ahead.assessments:
             with self.stage("assessments", "Challenging the assessments"):
                 results["challenge"] = ahead.challenge(**draws)
+                results["unassessed"] = forecaster.unassessed()
         if forecaster.projects:
             with self.stage("stress", "Projecting the years ahead"):
                 results["projection"] = forecaster.projection(ahead)

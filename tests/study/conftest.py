@@ -4,7 +4,6 @@ from contextlib import redirect_stderr
 from types import SimpleNamespace
 
 import pytest
-from matplotlib.figure import Figure
 
 from opscale.study.cli import main
 from opscale.study.report import html
@@ -29,7 +28,7 @@ def report():
 @pytest.fixture
 def undrawn(report, monkeypatch):
     """The whole report, with its figures built but not rasterised."""
-    monkeypatch.setattr(Figure, "savefig", lambda *_, **__: None)
+    monkeypatch.setattr(html, "embedded", lambda figure: "")
 
 
 @pytest.fixture

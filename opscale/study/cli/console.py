@@ -9,8 +9,9 @@ from pathlib import Path
 import pandas as pd
 
 from opscale.study import runner
-from opscale.study.api import StudyResult, announce, paragraph
+from opscale.study.api import StudyResult, paragraph
 from opscale.study.config import Study
+from opscale.study.progress import announce
 from opscale.study.remedies import Reader
 from opscale.study.report.write import check_folder, write
 
@@ -25,7 +26,7 @@ def execute(
     """Run a study, write its folder, and print the answer. ``source`` is its file."""
     check_folder(study, folder, source, frames)
     reader: Reader = "file" if source or frames else "flags"
-    outcome = runner.run(study, announce, reader=reader, frames=frames, fallback=fallback)
+    outcome = runner.run(study, reader=reader, frames=frames, fallback=fallback, progress=True)
     announce("Writing the report")
     try:
         names = write(outcome, folder, source)

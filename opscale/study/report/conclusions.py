@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 import numpy as np
+import pandas as pd
 
 from opscale.data.parsing.column_names import MONEY
 from opscale.estimation.summary import money
@@ -35,9 +36,13 @@ def answer(outcome: Outcome, reader: Reader = "file") -> dict[str, str]:
     return {topic: reworded(text, reader, section_of(topic)) for topic, text in found.items()}
 
 
-def target_in_words(outcome: Outcome) -> str:
-    """The target, as in ``a bank with assets 446bn``."""
-    target, by_line = whole_bank(outcome.inputs.target), line_columns(outcome.inputs.target)
+def target_in_words(outcome: Outcome, *, of_capital: bool = False) -> str:
+    """The target, as in ``a bank with assets 446bn``, in every period or in the capital's."""
+    table = outcome.inputs.target
+    if of_capital:
+        own = outcome.capital_target
+        table = pd.DataFrame([{name: own[name] for name in table if name in own}])
+    target, by_line = whole_bank(table), line_columns(table)
     if outcome.scaled.attrs.get("tuned_on_internal"):
         return "the location and scale of the internal losses"
     parts = []
@@ -99,7 +104,8 @@ def _forecast(outcome: Outcome, figure: str) -> Iterator[str]:
     year = f" for {ahead.years[0]}" if ahead.years[0] > 1 else ""
     yield f"In the forecast{year}, the {figure}"
     if ahead.assessments:
-        yield "That includes the experts' assessments."
+        alone = money(outcome.results["unassessed"])
+        yield f"That includes the experts' assessments, without which it is {alone}."
     if outcome.inputs.internal is None:
         yield "With no internal losses, it is that of a new bank of this size."
     else:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from opscale.capital.predictive.assessment import ALL
 from opscale.data.losses import thresholds_of
 from opscale.estimation.summary import money, number, p_value
 from opscale.study.outcome import Outcome
@@ -98,7 +99,9 @@ def matrix(outcome: Outcome) -> pd.DataFrame | None:
     cells = (results["forecast"] if ahead else results["capital"].results["scaled"]).cells
     if cells.index.nlevels != 2:
         return None
-    return cells["allocated"].unstack(sort=False).fillna(0.0).reset_index()
+    # An assessment may span a whole line or type, and its "All" would read as a total.
+    allocated = cells["allocated"].rename({ALL: "Not specified"})
+    return allocated.unstack(sort=False).fillna(0.0).reset_index()
 
 
 def path(values: object) -> str:
@@ -107,7 +110,9 @@ def path(values: object) -> str:
         return ", ".join(f"{path(value)} in {line}" for line, value in values.items())
     if isinstance(values, list):
         return ", ".join(map(path, values))
-    return money(values) if isinstance(values, float) and abs(values) >= 1e6 else f"{values}"
+    if isinstance(values, float):
+        return money(values) if abs(values) >= 1e6 else f"{values:,g}"
+    return str(values)
 
 
 def forecast_figures(interval: pd.DataFrame, level: float) -> pd.DataFrame:
@@ -132,12 +137,12 @@ def challenge(table: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(
         {
             "assessment": rows["assessment"],
-            "once in": rows["years"].map("{:,g} years".format),
+            "years": rows["years"].map("{:,g}".format),
             "assessed": rows["assessed"],
             "model": rows["model"],
             "its interval": between("lower", "upper", "to"),
             "the assessment is": rows["verdict"].str.replace(" the model's interval", " it"),
-            "model's years for it": rows["implied_years"],
+            "implied years": rows["implied_years"],
             "larger external losses": rows["larger"],
             "the nearest": between("nearest_below", "nearest_above", "and"),
         }

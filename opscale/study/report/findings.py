@@ -93,7 +93,7 @@ def _own_losses(outcome: Outcome) -> Finding:
         else f"far too {way}"
         for way, factor in errors.items()
     ]
-    reason += f" The test could miss a scaling that is {', or '.join(missed)}."
+    reason += f" The test could miss scaled losses that are {', or '.join(missed)}."
     if check.verdict == "consistent":
         return Finding(topic, "Yes", "good", reason)
     return Finding(topic, "Cannot tell", "open", reason)
@@ -119,7 +119,9 @@ def _backtest(outcome: Outcome) -> Finding:
         else "about as well as"
         for key, rival in rivals.items()
     }
+    hows = set(words.values())
     against = ", and ".join(f"{how} {rival}" for rival, how in words.items())
+    against = f"{hows.pop()} both {' and '.join(words)}" if len(hows) == 1 else against
     reason = (
         f"In {test.nobs:,} forecasts of peers' past years, the method did {against}. Years above "
         f"its 99% point: {tail['observed']:.0f}, where {tail['expected']:.1f} would be right. So "
@@ -146,9 +148,9 @@ def _peers(outcome: Outcome) -> Iterator[Finding]:
     if parts:
         reason = f"Against a typical peer of its size, {' and '.join(parts)}."
         if any(row["verdict"] in ("higher", "lower") for row in rows.values()):
-            yield Finding("Like its peers", "No", "bad", reason)
+            yield Finding("Among peers", "Differs", "open", reason)
         else:
-            yield Finding("Like its peers", "No clear gap", "good", reason)
+            yield Finding("Among peers", "No clear gap", "good", reason)
 
 
 def influences(outcome: Outcome) -> list[Finding]:
@@ -166,10 +168,13 @@ def influences(outcome: Outcome) -> list[Finding]:
         found.append(Finding("Own record", "Counted", "plain", reason))
     if ahead.assessments:
         verdicts = outcome.results["challenge"]["verdict"]
-        reason = f"The figure includes {len(verdicts)} assessed loss{'es' * (len(verdicts) > 1)}."
+        reason = (
+            f"The figure includes {len(verdicts)} assessed loss{'es' * (len(verdicts) > 1)}, and "
+            f"from the data alone it is {money(outcome.results['unassessed'])}."
+        )
         if verdicts.str.endswith("model's interval").any():
             above, below = (verdicts.str.startswith(side).sum() for side in ("above", "below"))
-            reason += f" Above the model's interval: {above}. Below it: {below}."
+            reason += f" Assessed losses above the model's interval: {above}; below it: {below}."
         found.append(Finding("Experts", "Counted", "plain", reason))
     return found
 

@@ -48,7 +48,9 @@ class FirstPage:
 def first_page(outcome: Outcome) -> FirstPage:
     """The page's content. The study's warnings and the facts' own doubts are ranked together."""
     headline, facts = outcome.headline, capital_facts(outcome)
-    warnings = [(c.impact, c.text()) for c in outcome.cautions]
+    warnings = [
+        (c.impact, "Under a stress: " * (c.stage == "stress") + c.text()) for c in outcome.cautions
+    ]
     ranked = sorted([*warnings, *_doubts(outcome, facts)], key=lambda c: IMPACTS.index(c[0]))
     shown = ranked[:MOST_CAUTIONS]
     return FirstPage(
@@ -86,9 +88,10 @@ def _meaning(outcome: Outcome, headline: Headline) -> Iterator[str]:
     if headline.source == "calculate":
         yield "It comes from the loss distribution approach, with the scaled losses."
     if (kind := outcome.study.capital.dependence) in ("gaussian", "t"):
-        yield f"A {kind.replace('g', 'G')} copula links the cells."
+        yield f"A {kind.replace('g', 'G')} copula links the kinds of loss."
     if not np.isnan(headline.lower):
-        yield "The interval allows for error in the estimates, not for a wrong model."
+        experts = " or wrong experts" * ("challenge" in outcome.results)
+        yield f"The interval allows for error in the estimates, not for a wrong model{experts}."
         if headline.source == "forecast":
             error = outcome.results["interval"]["simulation_error"].iloc[0]
             if error > _ROUGH:
@@ -121,7 +124,8 @@ def _beside(outcome: Outcome) -> Iterator[Fact]:
     if (table := results.get("projection")) is not None:
         totals = table["value_at_risk"].groupby("scenario", sort=False).last()
         years = max(len(table.loc["baseline"]) - 1, 1)
-        name = f"The same level over {years} years" if years > 1 else "The same level"
+        name = f"The {100 * outcome.study.capital.level:.10g}% loss"
+        name += f" over {years} years" * (years > 1)
         if len(stresses := totals.drop("baseline")):
             worst = textwrap.shorten(str(stresses.idxmax()), 40, placeholder="…")
             note = f"under '{worst}', against {money(totals['baseline'])} in the baseline"
@@ -135,7 +139,7 @@ def _beside(outcome: Outcome) -> Iterator[Fact]:
 
 
 def _impact(ratio: float) -> str:
-    return _SEVERAL_FOLD if ratio >= _SEVERAL else _MODERATE
+    return _SEVERAL_FOLD if round(ratio, 1) >= _SEVERAL else _MODERATE
 
 
 def _doubts(outcome: Outcome, facts: dict[str, float]) -> Iterator[tuple[str, str]]:
@@ -184,19 +188,25 @@ def _capital_doubts(
     outcome: Outcome, capital: float, facts: dict[str, float]
 ) -> Iterator[tuple[str, str]]:
     if facts.get("lowest") and (spread := facts["highest"] / facts["lowest"]) >= _NOTABLE:
+        assessed = " Only the forecast includes the experts' assessments."
         yield (
             _impact(spread),
-            f"Other methods give from {money(facts['lowest'])} to {money(facts['highest'])} on the "
-            f"same data, a range of {spread:,.1f} times. The figure depends on the choice.",
+            f"The methods give from {money(facts['lowest'])} to {money(facts['highest'])} on the "
+            f"same losses, a range of {spread:,.1f} times, so the figure depends on the choice."
+            + assessed
+            * ("without_assessments" in facts),
         )
     own, peer = (facts.get(f"{whose}_worst_year", 0.0) for whose in ("own", "peer"))
     warned = any(caution.cause == "beyond the data" for caution in outcome.cautions)
     if (worst := max(own, peer)) and capital / worst >= _NOTABLE and not warned:
+        basis = "assumed shape of the tail" + " and on the experts" * (
+            "without_assessments" in facts
+        )
         whose = "that any peer had, at this size" if peer > own else "that the bank has had"
         yield (
             _impact(capital / worst),
             f"The figure is {capital / worst:,.1f} times the worst year {whose}. It rests on the "
-            "assumed shape of the tail, which so few years cannot test.",
+            f"{basis}, which so few years cannot test.",
         )
     if peer > capital:
         yield (

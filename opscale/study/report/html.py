@@ -78,7 +78,7 @@ def _rendered(outcome: Outcome, tables: dict[str, pd.DataFrame]) -> bytes:
         headline=outcome.headline,
         tables=tables,
         page=first_page(outcome),
-        target=target_in_words(outcome),
+        target=target_in_words(outcome, of_capital=True),
         answer=answer(outcome),
         missing=outcome.why_missing(),
         exhibits=exhibits,

@@ -158,7 +158,9 @@ def _not_repeatable(outcome: Outcome, files: Mapping[str, bytes]) -> str:
             first, second = ours[name], theirs.get(name, pd.Series())
             if first.dtype.kind in "fiu":
                 same = second.dtype.kind in "fiu" and np.array_equal(
-                    *(x.to_numpy(float, na_value=np.nan) for x in (first, second)), equal_nan=True
+                    first.to_numpy(float, na_value=np.nan),
+                    second.to_numpy(float, na_value=np.nan),
+                    equal_nan=True,
                 )
             else:
                 same = second.dtype.kind not in "fiu" and first.nunique() == second.nunique()

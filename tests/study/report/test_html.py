@@ -39,15 +39,7 @@ def check_in_browser(page_file):
     assert min(widths) > 400
     assert not overflows
     assert [url for url in requests if not url.startswith("data:")] == [page_file.as_uri()]
-    assert headings == [
-        "The answer",
-        "Data",
-        "Model",
-        "Diagnostics",
-        "Leaderboard",
-        "Capital",
-        "Assumptions",
-    ]
+    assert headings == ["Pictures", "Evidence", "Methods"]
 
 
 @pytest.mark.xdist_group("demo")
