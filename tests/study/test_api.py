@@ -2,14 +2,17 @@
 
 import json
 import re
+import sys
 import warnings
 from pathlib import Path
 
 import pandas as pd
 import pytest
+from tqdm import tqdm
 
 import opscale as ops
 from opscale.errors import ConvergenceWarning, DataWarning, InferenceWarning, TailWarning
+from opscale.study import progress
 from opscale.study.cautions import ranked
 
 PLAIN = {"methods": "power-law", "quick": True, "capital": {"enabled": False}, "progress": False}
@@ -113,15 +116,35 @@ def test_one_cause_gives_one_warning_and_no_fact_is_lost():
     ]
 
 
+@pytest.mark.parametrize(
+    ("terminal", "wanted", "shown"),
+    [(True, True, True), (False, True, False), (True, False, False)],
+)
+def test_a_bar_shows_only_on_a_terminal_that_wants_it(capsys, monkeypatch, terminal, wanted, shown):
+    monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
+    with progress.bars(wanted):
+        list(tqdm(range(3), desc="Refitting", leave=False))
+        print("A message", file=sys.stderr)
+    printed = capsys.readouterr().err
+    assert "Refitting" in printed if shown else printed == "A message\n"
+
+
 @pytest.mark.xdist_group("penalties")
+@pytest.mark.filterwarnings("ignore:Setting an item of incompatible dtype")  # see test_html
 def test_the_penalties_from_frames_equal_the_command_lines(shared, penalties):
     folder, printed = penalties
     names = ("external", "banks", "internal")
     frames = {n: pd.read_csv(shared / "data" / "us-bank-penalties" / f"{n}.csv") for n in names}
-    study = run(**frames, target={"assets": 4.46e11}, threshold=5000, internal_threshold=5000)
+    given = {"target": {"assets": 4.46e11}, "threshold": 5000, "internal_threshold": 5000}
+    # These two stages take half the time, and see only the tables that the rest are fitted to.
+    study = run(**frames, **given, validation={"leaderboard": False, "backtest": False})
     record = json.loads(Path(folder, "results.json").read_bytes())
     assert [study.results[key] for key in FIGURES] == [record[key] for key in FIGURES]
-    scaled = pd.read_csv(folder / "scaled.csv", float_precision="round_trip")
+    tables = {k: t for k, t in study.results["tables"].items() if k != "comparison_warnings"}
+    assert tables == {name: record["tables"][name] for name in tables}
+    assert "\r" not in printed
+    scaled = pd.read_csv(folder / "scaled.csv", converters={"amount": float})
     assert study.scaled["amount"].tolist() == scaled["amount"].tolist()
     messages = [warning["message"] for warning in record["warnings"]]
     assert len(messages) == len(study.warnings) == printed.count("Warning (") <= 7

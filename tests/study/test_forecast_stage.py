@@ -11,6 +11,7 @@ import xlsxwriter
 
 import opscale as ops
 from opscale.capital import Assessment
+from opscale.estimation.summary import money
 from opscale.study.arguments import study_of
 from opscale.study.inputs import prepare
 
@@ -65,7 +66,8 @@ def whole(frames, tmp_path_factory):
     for role, table in frames.items():
         table.to_csv(folder / f"{role}.csv", index=False)
     (folder / "mine.toml").write_text(STUDY)
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), pytest.MonkeyPatch.context() as patch:
+        patch.setattr("opscale.study.report.html.embedded", lambda figure: "")
         warnings.simplefilter("ignore", ops.OpscaleWarning)
         study = ops.run_study(folder / "mine.toml", progress=False)
         study.write(folder / "out")
@@ -123,6 +125,27 @@ def test_peers_targets_and_basel_stand_beside_it(whole, frames):
     assert "Basel averages ten years" in study.answer["basel"]
 
 
+def test_the_report_shows_each_part_and_still_opens_with_one_sheet(
+    whole, frames, read_report, browse
+):
+    study, folder = whole
+    alone = by_hand(study.fit, frames, TARGET | {"unemployment": 5}).capital
+    assert f"from the data alone it is {money(alone)}" in read_report(folder)
+    assert f"approach {money(study.tables['basel']['value'][0])}" in read_report(folder)
+    row = study.tables["challenge"].iloc[0]
+    model, low, high = (money(row[key]) for key in ("model", "lower", "upper"))
+    assert f"=Rogue trader 20 300m {model} {low} to {high}" in read_report(
+        folder, "challenge", "projection"
+    )
+    years = study.tables["projection"].set_index(["year", "scenario"]).loc["2026"]
+    figures = " ".join(map(money, years.to_numpy().T.ravel()))
+    assert f"2026 {figures}" in read_report(folder, "projection", "peers")
+    assert not re.search(r"Bank \d", read_report(folder, end="sources"))
+    assert "Paris" in read_report(folder, "targets", "basel")
+    seen = browse(folder)
+    assert (seen.sheets < 1, len(seen.cautions) <= 5, seen.overflows) == (True, True, False)
+
+
 def test_a_setting_of_calculates_makes_it_the_headline(frames):
     study = run(frames, capital={"by": []})
     assert (study.results["capital"]["source"], study.forecast) == ("calculate", None)
@@ -130,7 +153,8 @@ def test_a_setting_of_calculates_makes_it_the_headline(frames):
     assert len(study.tables["capital_by_cell"]) == 1
 
 
-def test_a_copula_links_the_losses_of_lines_with_their_own_sizes(frames):
+@pytest.mark.usefixtures("undrawn")
+def test_a_copula_links_the_losses_of_lines_with_their_own_sizes(frames, tmp_path, read_report):
     target = {"assets": {RETAIL: 6e9, "Trading and Sales": 4e9}}
     capital = {"dependence": "t", "correlation": 0.5, "df": 3}
     study = run(frames, target=target, capital=capital, forecast={"name_peers": True})
@@ -138,6 +162,9 @@ def test_a_copula_links_the_losses_of_lines_with_their_own_sizes(frames):
     assert study.forecast.capital == by_hand(study.fit, frames, target, dependence=copula).capital
     assert study.scaled.groupby("business_line")["assets"].max().to_dict() == target["assets"]
     assert "Bank 001" in study.tables["peer_effects"].to_csv()
+    study.write(tmp_path)
+    assert "A t copula links" in read_report(tmp_path)
+    assert f"share of assets {money(study.forecast.capital / 1e8)}%" in read_report(tmp_path)
 
 
 def test_the_bank_table_gives_the_past_sizes_and_no_empty_years(frames):

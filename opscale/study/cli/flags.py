@@ -113,7 +113,7 @@ def reading_options(flags: SimpleNamespace) -> dict[str, Any]:
     )
 
 
-def drop_rules(flags: SimpleNamespace) -> list[str]:
+def drop_rules(flags: SimpleNamespace) -> list[Any]:
     """The faults that drop a row."""
     return [rule for rule in ("non_positive", "below_threshold") if getattr(flags, f"drop_{rule}")]
 

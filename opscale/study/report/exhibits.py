@@ -101,7 +101,7 @@ def matrix(outcome: Outcome) -> pd.DataFrame | None:
         return None
     # An assessment may span a whole line or type, and its "All" would read as a total.
     allocated = cells["allocated"].rename({ALL: "Not specified"})
-    return allocated.unstack(sort=False).fillna(0.0).reset_index()
+    return allocated.unstack().fillna(0.0).reset_index()
 
 
 def path(values: object) -> str:

@@ -74,7 +74,11 @@ def _own_losses(outcome: Outcome) -> Finding:
     topic, check = "Own losses", outcome.results.get("validation")
     if check is None:
         given = outcome.inputs.internal is not None
-        reason = "They could not be compared with the scaled ones." if given else "None were given."
+        reason = (
+            "They could not be compared with the scaled ones."
+            if given
+            else "The study was given none."
+        )
         return Finding(topic, "Not tested", "bad" if given else "open", reason)
     n, evidence = check.n_internal, f"(p-value {p_value(check.pvalue)})"
     compared = f"The {n:,} that could be compared"
