@@ -202,9 +202,10 @@ def inverse_mills(index: Array) -> Array:
 
 def trigamma(x: Array) -> Array:
     """The trigamma function of positive numbers, many times faster than SciPy's polygamma."""
-    total, r = 0.0, 1 / x
+    total, r = np.zeros(np.shape(x)), 1 / x
     for k in range(1, 9):
-        total, r = total + r * r, 1 / (x + k)
+        total += r * r
+        r = 1 / (x + k)
     s = r * r
     series = 1 / 6 + s * (-1 / 30 + s * (1 / 42 + s * (-1 / 30 + s * (5 / 66 - s * 691 / 2730))))
     return total + r + s * (0.5 + r * series)

@@ -132,7 +132,10 @@ class RegressionFit(Result):
     @property
     def bse(self) -> pd.Series:
         """The standard errors."""
-        return TermSeries(self._coefficients.table()["se"])
+        found = self._coefficients
+        with np.errstate(invalid="ignore"):
+            errors = np.where(found.unsupported_terms(), np.nan, np.sqrt(np.diag(found.covariance)))
+        return TermSeries(errors, found.index, name="se")
 
     @property
     def tvalues(self) -> pd.Series:

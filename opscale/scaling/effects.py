@@ -83,7 +83,9 @@ class CovariateFit(RegressionFit):
         table : pandas.DataFrame
             Rows that have every covariate.
         """
-        return {name: design.matrix(table) for name, design in self.designs.items()}
+        distinct = {id(design): design for design in self.designs.values()}
+        matrices = {key: design.matrix(table) for key, design in distinct.items()}
+        return {name: matrices[id(design)] for name, design in self.designs.items()}
 
     def elasticity_of(self, column: str | None) -> Callable[[Any], float]:
         """The value of `elasticity` as a function of a fit.

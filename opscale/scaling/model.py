@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, fields, replace
+from functools import cache
 from typing import Generic, TypeVar
 
 import pandas as pd
@@ -95,9 +96,8 @@ class ScalingModel(Model, ABC, Generic[FitT]):
 
     def _sample(self, table: pd.DataFrame, banks: pd.DataFrame | None) -> Sample:
         table = with_covariates(table, banks, self.covariates)
-        built = {
-            name: build_design(f, table, self.reference) for name, f in self.formulas().items()
-        }
+        once = cache(lambda formula: build_design(formula, table, self.reference))
+        built = {name: once(formula) for name, formula in self.formulas().items()}
         designs = {name: design for name, (design, _) in built.items()}
         check_references(designs.values(), self.reference)
         size = sum(len(design.terms) for design in designs.values())

@@ -204,7 +204,9 @@ class GAMLSS(GAMLSSSpecification[GAMLSSFit]):
         table, curve = self._weighted(sample.table)
         response = Response.of(table, EXCESSES[self.family])
         errors = choose_covariance(table, self.cov)
-        maximum = response.maximise([Block.of(matrix) for matrix in sample.matrices.values()])
+        scale, shape = sample.matrices.values()
+        first = Block.of(scale)
+        maximum = response.maximise([first, first if shape is scale else Block.of(shape)])
         thresholds = thresholds_of(table)
         lowest, highest = float(thresholds.min()), float(thresholds.max())
         if lowest < highest and "threshold" not in self.covariates:
