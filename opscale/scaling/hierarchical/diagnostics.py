@@ -18,7 +18,12 @@ from opscale.errors import (
     warn,
 )
 from opscale.estimation.summary import money
-from opscale.scaling.hierarchical.model_selection import CURVE_STATISTIC, Candidate, Choice
+from opscale.scaling.hierarchical.model_selection import (
+    CLEAR_CURVE,
+    CURVE_STATISTIC,
+    Candidate,
+    Choice,
+)
 from opscale.scaling.hierarchical.panel import COUNT
 from opscale.scaling.hierarchical.penalised import Mode, Penalty
 from opscale.scaling.hierarchical.severity import Losses
@@ -27,7 +32,6 @@ from opscale.scaling.truncated.specification import quick_family
 
 _MOSTLY_PRIOR, _WEAKLY_KNOWN = 1 / 3, 0.1  # weights of the prior in the elasticity
 _MOST_TIED = 0.2  # of the losses at one amount
-_CLEAR_CURVE = 10.0  # a likelihood-ratio statistic that chance does not give
 
 
 def _size(candidate: Candidate) -> tuple[Penalty | None, float]:
@@ -123,7 +127,7 @@ def _review_curve(choice: Choice, least_reported: float, forced: bool) -> None:
                 "miss smaller losses, switch the curve on."
             )
         )
-    elif choice.statistic > _CLEAR_CURVE and biased.mode.converged:
+    elif choice.statistic > CLEAR_CURVE and biased.mode.converged:
         warn(
             ModelWarning(
                 f"A reporting curve fits better but was not used, because it {found}, which is "

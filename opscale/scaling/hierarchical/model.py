@@ -66,9 +66,9 @@ class HierarchicalModel(ScalingModel[HierarchicalFit]):
     reporting : "auto", bool, (float, float) or ReportingBiasFit
         ``"auto"`` keeps a reporting curve if it adds more than 2 to twice the penalised
         log-likelihood, or anything where the lognormal is rejected for a heavier tail, and at least
-        ``least_reported`` of the losses were reported. It tries none where the losses have unequal
-        weights. A pair fixes the curve: the amount that is reported half the time, and the spread
-        in logs.
+        ``least_reported`` of the losses were reported. A curve that still rises at the largest
+        losses must add 10. It tries none where the losses have unequal weights. A pair fixes the
+        curve: the amount that is reported half the time, and the spread in logs.
     frequency : str or False, optional
         The covariates of the log count. By default, those of ``formula`` that belong to a bank or
         to a year.

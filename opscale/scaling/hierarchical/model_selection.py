@@ -11,9 +11,11 @@ from opscale._typing import Array
 from opscale.estimation.covariance import CovarianceSpec
 from opscale.scaling.hierarchical.penalised import Mode, Penalty
 from opscale.scaling.hierarchical.severity import Losses, Specification
+from opscale.scaling.reporting_curve import log_curve
 
 CURVE_STATISTIC = 2.0  # twice the penalised log-likelihood that a reporting curve must add
-_CHI2_95 = 3.84
+CLEAR_CURVE = 10.0  # a statistic that chance does not give
+_CHI2_95, _CHI2_99 = 3.84, 6.63
 _FAMILIES = ["gengamma", "loglogistic"]
 _FREE_LEVELS = 2.0  # a standard deviation that leaves a category's levels nearly unpooled
 _QUADRATURE_ERROR = 0.05  # of the log-likelihood
@@ -43,6 +45,28 @@ class Candidate:
     def reported_share(self) -> float:
         """The share of the losses above the threshold that it says were reported."""
         return self.losses.reported_share(self.curve)
+
+    @property
+    def score(self) -> float:
+        """The penalised log-likelihood by which a curve is judged.
+
+        A curve inflates every effect. Where banks do not differ, the far tail of the normal prior
+        of their spread would count that as evidence, so here the prior is flat beyond its 99%
+        interval.
+        """
+        priors = (one for one in self.mode.penalties if one.name == "bank")
+        square = sum(float((p.rows[0] @ self.mode.values - p.mean) / p.sd) ** 2 for p in priors)
+        return self.mode.unpooled + max(square - _CHI2_99, 0) / 2
+
+    @property
+    def levels_off(self) -> bool:
+        """Whether the curve reports nearly all of the largest losses.
+
+        One that still rises there is an exponential tilt, which only shifts a lognormal. The data
+        then cannot say how many losses are missing.
+        """
+        largest = np.quantile(self.losses.y, 0.99)
+        return bool(log_curve(np.array([largest]), *self.curve)[0] > np.log(0.9))
 
     def covariance(self, errors: CovarianceSpec) -> Array:
         """The covariance of the coefficients."""
@@ -169,8 +193,9 @@ def choose(
     if curve or not reporting:
         return Choice(candidates, plain, plain)
     biased = fit_candidate(losses, Specification(curved, estimated=True))
-    statistic = 2 * (biased.mode.unpooled - max(c.mode.unpooled for c in (candidates[0], plain)))
+    statistic = 2 * (biased.score - max(c.score for c in (candidates[0], plain)))
     credible = biased.mode.converged and biased.reported_share >= least_reported
+    credible = credible and (biased.levels_off or statistic > CLEAR_CURVE)
     # The margin guards a lognormal sample against a chance curve. Once the lognormal is rejected,
     # a heavier tail and a curve are two explanations of one fact, and neither has precedence.
     rejected = family == "auto" and _heavier_than_lognormal(candidates[0])

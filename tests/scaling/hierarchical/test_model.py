@@ -268,3 +268,14 @@ def test_a_negative_elasticity_from_a_pareto_tail_is_called_noise():
     model = ops.HierarchicalModel(formula, family="loglogistic", reporting=False)
     with pytest.warns(ops.errors.IdentificationWarning, match="negative .* poorly determined"):
         model.fit(market.external)
+
+
+@pytest.mark.parametrize("seed", [0, 9], ids=["still rising", "favoured by the prior of tau"])
+def test_a_curve_that_only_shifts_a_lognormal_is_not_used(seed):
+    rng = np.random.default_rng(seed)
+    banks, amounts = rng.integers(40, size=8000), np.exp(rng.normal(14.7, 0.8, 8000))
+    losses = pd.DataFrame({"bank": banks, "amount": amounts, "threshold": 1e6})
+    model = ops.HierarchicalModel("1")
+    fit = model.fit(losses[amounts >= 1e6])
+    assert fit.evidence["reported"].min() < 0.4
+    assert fit.reporting is None
