@@ -25,6 +25,7 @@ exclude_patterns = [".*", "build", "venv"]
 myst_heading_anchors = 3
 nb_execution_mode = "off"  # the stored outputs are shown; the tests execute the notebooks
 highlight_language = "none"
+smartquotes = False  # options such as "auto" must be fit to copy
 
 default_role = "py:obj"
 autosummary_generate = False
@@ -34,11 +35,12 @@ add_module_names = False
 toc_object_entries_show_parents = "hide"
 napoleon_google_docstring = False
 napoleon_use_ivar = True
-napoleon_use_param = napoleon_use_rtype = False
+napoleon_use_param = False  # parameters that share a description stay together
 
 html_theme = "pydata_sphinx_theme"
 html_math_renderer = "mathml"
 html_show_sourcelink = html_copy_source = False
+html_show_search_summary = False  # it fetches pages, which a browser refuses from a folder
 templates_path = ["_site/templates"]
 html_static_path = ["_site/static"]
 html_css_files = ["site.css"]
