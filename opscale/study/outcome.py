@@ -40,7 +40,8 @@ class Outcome:
 
     ``missing`` says why a stage has no result. ``warnings`` pairs every warning with its stage,
     and `cautions` are those to show. ``notes`` are facts that call for no action. ``frames`` are
-    the inputs that were data frames, by the name of the file that is to hold each.
+    the inputs that were data frames, by the name of the file that is to hold each, and ``as_files``
+    keeps those files' content once it is made.
 
     ``results`` has, by name, those of these that were computed: ``quantiles``, ``profile``,
     ``bootstrap``, ``sensitivity``; ``validation``, ``conclusion``, ``cells``, ``leaderboard``,
@@ -52,6 +53,7 @@ class Outcome:
 
     study: Study
     frames: Mapping[str, pd.DataFrame] = field(default_factory=dict)
+    as_files: dict[str, bytes] = field(default_factory=dict)
     inputs: Inputs = field(init=False)
     scaled: pd.DataFrame = field(init=False)
     fits: dict[str, Any] = field(default_factory=dict)

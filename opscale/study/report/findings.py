@@ -13,7 +13,7 @@ from opscale.scaling.hierarchical.structure import TREND
 from opscale.study.outcome import Outcome
 from opscale.study.report.conclusions import target_in_words
 
-_MOSTLY_PRIOR, _PARTLY_PRIOR = 1 / 3, 0.05
+_MOSTLY_PRIOR, _PARTLY_PRIOR = 1 / 3, 0.15
 _CURVE = "with reporting bias"  # in the name of a specification that has a reporting curve
 
 
@@ -50,7 +50,7 @@ def scaling(outcome: Outcome) -> str:
         )
     if others := [e.value for k, e in outcome.elasticities.items() if k != outcome.label]:
         ends = " to ".join(dict.fromkeys(f"{x:.2f}" for x in (min(others), max(others))))
-        text += f" The other scaling method{'s find' if len(others) > 1 else ' finds'} {ends}."
+        text += f" By the other scaling method{'s' * (len(others) > 1)} it is {ends}."
     if (trend := yearly_trend(outcome.fit)) is not None:
         text += (
             f" The factors include a trend of {np.expm1(trend):+.1%} a year in the size of "
@@ -229,4 +229,6 @@ def _prior(fit: Any) -> Finding:
         return Finding(topic, "Moved it", "bad", reason)
     if (most := np.nanmax(list(weights.values()))) > _MOSTLY_PRIOR:
         return Finding(topic, "May have", "open", reason)
-    return Finding(topic, "A little" if most > _PARTLY_PRIOR else "Hardly", "good", reason)
+    if most > _PARTLY_PRIOR:
+        return Finding(topic, "Somewhat", "open", reason)
+    return Finding(topic, "Little", "good", reason)

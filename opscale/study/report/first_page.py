@@ -20,6 +20,7 @@ MOST_CAUTIONS = 5
 _CAUTION_LENGTH = 270  # in characters, so that five fit the page
 _INVALIDATES, _SEVERAL_FOLD, _MODERATE = IMPACTS[:3]
 _SEVERAL, _NOTABLE = 3.0, 1.5  # the ratios that count as several-fold and as moderate
+_TESTABLE = 0.99  # the highest level that a backtest can say much of
 _ROUGH = 0.1  # a relative simulation error that the reader of an interval should know of
 
 
@@ -207,6 +208,12 @@ def _capital_doubts(
             _impact(capital / worst),
             f"The figure is {capital / worst:,.1f} times the worst year {whose}. It rests on the "
             f"{basis}, which so few years cannot test.",
+        )
+    elif not warned and (level := outcome.study.capital.level) > _TESTABLE:
+        yield (
+            _MODERATE,
+            f"No test reaches a level of {100 * level:.10g}%. So far out, the figure rests on the "
+            "assumed shape of the tail more than on the data.",
         )
     if peer > capital:
         yield (

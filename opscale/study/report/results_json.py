@@ -21,7 +21,7 @@ from opscale.study.config import as_document, input_files
 from opscale.study.outcome import Outcome
 from opscale.study.report.conclusions import answer
 from opscale.study.report.facts import capital_facts
-from opscale.study.report.tables import input_csv
+from opscale.study.report.tables import frame_files
 
 FORMAT, VERSION = "opscale-results", 1
 _LIBRARIES = (
@@ -57,8 +57,8 @@ def fingerprints(outcome: Outcome) -> dict[str, dict[str, str]]:
     """Each input's name and SHA-256."""
     found = {}
     for key, path in input_files(outcome.study).items():
-        frame = outcome.frames.get(str(path))
-        with path.open("rb") if frame is None else io.BytesIO(input_csv(frame)) as file:
+        content = frame_files(outcome).get(str(path))
+        with path.open("rb") if content is None else io.BytesIO(content) as file:
             digest = hashlib.file_digest(file, "sha256").hexdigest()
         found[key.removesuffix(".file")] = {"file": path.name, "sha256": digest}
     return found

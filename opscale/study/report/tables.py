@@ -168,6 +168,13 @@ def input_csv(frame: pd.DataFrame) -> bytes:
     return as_csv(frame.reset_index([name for name in named if name not in frame]))
 
 
+def frame_files(outcome: Outcome) -> dict[str, bytes]:
+    """The files that stand for a study's data frames, which are slow to make and often needed."""
+    if not outcome.as_files:
+        outcome.as_files = {name: input_csv(frame) for name, frame in outcome.frames.items()}
+    return outcome.as_files
+
+
 def as_workbook(tables: Mapping[str, pd.DataFrame]) -> bytes:
     """A sheet for each table."""
     import xlsxwriter

@@ -21,7 +21,14 @@ from opscale.study.config import Study, as_toml, input_files, is_untouched
 from opscale.study.inputs import columns_in_use, prepare
 from opscale.study.outcome import Outcome
 from opscale.study.report import html, results_json
-from opscale.study.report.tables import as_csv, as_workbook, dropped_rows, input_csv, tables
+from opscale.study.report.tables import (
+    as_csv,
+    as_workbook,
+    dropped_rows,
+    frame_files,
+    input_csv,
+    tables,
+)
 
 STUDY, DROPPED, TARGETS = "study.toml", "dropped.csv", "scaled-targets.csv"
 # The tables that are written as CSV too, to be passed on. They are not in every run.
@@ -115,12 +122,14 @@ def write(outcome: Outcome, folder: Path, source: Path | None = None) -> list[st
     """
     # A file may have appeared during a long run.
     check_folder(outcome.study, folder, source, outcome.frames)
-    inputs = {name: input_csv(frame) for name, frame in outcome.frames.items()}
+    inputs = frame_files(outcome)
     if inputs and (problem := _not_repeatable(outcome, inputs)):
         text = f"study.toml may not repeat this run, because the inputs change as CSV. {problem}"
         outcome.warnings.append(("report", DataWarning(text)))
-    report = _report(outcome)
-    found = tables(outcome)
+    found, known = tables(outcome), len(outcome.warnings)
+    report = _report(outcome, found)
+    if len(outcome.warnings) > known:
+        found = tables(outcome)
     files = {
         "report.html": report,
         "scaled.csv": as_csv(outcome.scaled),
@@ -169,12 +178,12 @@ def _not_repeatable(outcome: Outcome, files: Mapping[str, bytes]) -> str:
     return ""
 
 
-def _report(outcome: Outcome) -> bytes:
+def _report(outcome: Outcome, shown: dict[str, pd.DataFrame]) -> bytes:
     """The report, or a plain page if it cannot be drawn. Its warnings join the outcome's."""
     page = None
     with collect(quiet=True) as found:
         try:
-            page = html.as_html(outcome, tables(outcome))
+            page = html.as_html(outcome, shown)
         except Exception as error:  # whatever went wrong, the results must still be written
             found.append(
                 OpscaleWarning(
