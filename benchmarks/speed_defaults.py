@@ -139,7 +139,7 @@ def study():
         result = ops.run_study(**tables, target=market.target, workers=workers, progress=False)
         with tempfile.TemporaryDirectory() as folder:
             result.write(folder)
-        if absent := {"bootstrap", "backtest"} - set(result.results):
+        if absent := {"intervals", "backtest"} - set(result.results["tables"]):
             raise SystemExit(f"The default study has no {absent}")
         return result.forecast.capital
 

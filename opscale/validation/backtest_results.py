@@ -82,8 +82,9 @@ class Backtest(Result):
     def summary(self) -> Summary:
         """The scores and the exceedances."""
         facts = {"Bank-years": self.nobs, "Losses from": money(self.threshold)}
-        scores = self.table[["pinball", "lower", "upper", "vs_own", "vs_assets"]]
-        counts = self.exceedances["observed"].unstack().loc[self.table.index]
+        ratios = {"vs_own": "over own history's", "vs_assets": "over the asset ratio's"}
+        scores = self.table[["pinball", "lower", "upper", *ratios]].rename(columns=ratios)
+        counts = self.exceedances["observed"].unstack().loc[self.table.index].astype(float)
         counts.loc["expected"] = self.exceedances.loc[self.table.index[0], "expected"]
         shown = counts.map(lambda count: f"{count:.3g}").rename(columns=lambda p: f"{100 * p:g}%")
         tables = {"Pinball loss": scores, "Totals above each quantile": shown}

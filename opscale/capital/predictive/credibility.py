@@ -39,6 +39,11 @@ class Posterior:
         """The first row's mean."""
         return float(self.weights[0] @ self.nodes[0])
 
+    @property
+    def sd(self) -> float:
+        """The first row's standard deviation."""
+        return float(np.sqrt(self.weights[0] @ (self.nodes[0] - self.mean) ** 2))
+
     def quadrature(self, scale: float) -> tuple[Array, Array]:
         """Gauss nodes and weights for a function that changes over ``scale``."""
         mean = (self.weights * self.nodes).sum(axis=1, keepdims=True)

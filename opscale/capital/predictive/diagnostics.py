@@ -49,12 +49,13 @@ def review(update: Update) -> list[str]:
                 "peers' tail. Check their unit and currency, and the target's size."
             )
         )
-    if not counted and found < _FEW:
+    if not counted and (sd := update.central.sd) > 1 / np.sqrt(_FEW):
         warn(
             InferenceWarning(
                 f"The fit has no frequency, so the rate of losses from {money(layout.joint)} rests "
-                f"on the bank's own {found:.0f}. Fit the model with a bank table, so that the "
-                "peers' counts help."
+                f"on the bank's own {found:.0f}. It is known only within a factor of "
+                f"{np.exp(1.96 * sd):.1f}, and that doubt raises the capital. Fit the model with a "
+                "bank table, so that the peers' counts help."
             )
         )
     if layout.record.dated:

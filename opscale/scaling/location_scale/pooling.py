@@ -51,7 +51,7 @@ def fit_all(
         raise InputError(
             f"There are only {len(table)} {side} losses, and a location and scale need at least "
             f"{least} (min_losses). With few internal losses, scale by size with "
-            "TruncatedRegression."
+            "HierarchicalModel."
         )
     return fit_part(family, table, kind)
 
@@ -142,7 +142,7 @@ def warn_of_pairs(pairs: dict[str, Pair], least: int) -> None:
             IdentificationWarning(
                 "Locations and scales lie largely below the thresholds, so the factor for a median "
                 f"loss is poorly known. {'; '.join(imprecise.values())}. Compare other families, "
-                "or scale by size with TruncatedRegression."
+                "or scale by size with HierarchicalModel."
             )
         )
 

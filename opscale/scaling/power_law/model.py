@@ -57,7 +57,7 @@ class PowerLaw(PowerLawSpecification[PowerLawFit]):
 
     It regresses log losses on the formula, and scales a loss and its threshold by
     ``exp((x_target - x_source)' beta)``. It ignores thresholds, which flattens the size
-    effect: use it to replicate, and `TruncatedRegression` to scale.
+    effect: use it to replicate, and `HierarchicalModel` to scale.
 
     Parameters
     ----------
@@ -205,7 +205,7 @@ class PowerLaw(PowerLawSpecification[PowerLawFit]):
             warn(
                 ModelWarning(
                     "Least squares ignores the threshold, which usually flattens the size effect "
-                    "and overstates a small bank's losses. Prefer TruncatedRegression."
+                    "and overstates a small bank's losses. Prefer HierarchicalModel."
                 )
             )
         residuals = y - x @ solution.beta
