@@ -186,7 +186,8 @@ def run_study(
     quick : bool, default False
         Skip the bootstraps, the sensitivity analysis, the leaderboard and the backtest.
     seed, workers : int, optional
-        The seed of everything random, by default 0, and the number of processes.
+        The seed of everything random, by default 0, and the number of processes: by default up to
+        four, from 2,000 external losses.
     progress : bool, default True
         Whether to name each stage as it starts, with a bar for a long one on a screen.
     **settings

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
-from joblib import parallel_config
+from joblib import cpu_count, parallel_config
 
 from opscale import validation
 from opscale.capital.predictive.model import can_forecast
@@ -34,6 +34,7 @@ from opscale.study.outcome import CONFIDENCE, Outcome
 from opscale.study.progress import announce, bars
 from opscale.study.remedies import Reader, reworded
 
+_WORTH_WORKERS, _MOST_WORKERS = 2000, 4  # a process takes seconds to start, and holds the data
 _LEAST_YEARS = 3  # two to fit on, and one to forecast
 
 
@@ -134,6 +135,14 @@ class _Runner:
         with self.stage("data", "Reading the data"):
             inputs = outcome.inputs = prepare(study, outcome.frames)
             defaults = registry.Defaults.of(inputs.target, inputs.external)
+        chosen = study.run.workers is not None or study.run.backend != "joblib"
+        if chosen or len(inputs.external) < _WORTH_WORKERS:
+            return self.analyse(defaults)
+        with parallel_config(n_jobs=min(cpu_count(), _MOST_WORKERS)):
+            return self.analyse(defaults)
+
+    def analyse(self, defaults: registry.Defaults) -> Outcome:
+        outcome, study, inputs = self.outcome, self.outcome.study, self.outcome.inputs
         try:
             self.fit(0, defaults)
         except InputError as error:

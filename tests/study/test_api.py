@@ -131,7 +131,6 @@ def test_a_bar_shows_only_on_a_terminal_that_wants_it(capsys, monkeypatch, termi
 
 
 @pytest.mark.xdist_group("penalties")
-@pytest.mark.filterwarnings("ignore:Setting an item of incompatible dtype")  # see test_html
 def test_the_penalties_from_frames_equal_the_command_lines(shared, penalties):
     folder, printed = penalties
     names = ("external", "banks", "internal")

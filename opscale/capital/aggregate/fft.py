@@ -159,7 +159,8 @@ def refine(
     if level <= none:
         return Lattice(1.0, np.ones(1), none), 0.0
     top = 2.5 * (guess or total.guess(level))
-    reach, nodes, previous, converged = 0.0, _FIRST_NODES, np.nan, False
+    nodes = _FIRST_NODES if tolerance < 1e-3 else _FIRST_NODES // 4
+    reach, previous, converged = 0.0, np.nan, False
     for _ in range(200):
         if not 1e-290 < top < 1e290:
             break

@@ -44,9 +44,10 @@ def review(update: Update) -> list[str]:
         factor = np.exp(update.severity.mean)
         warn(
             ModelWarning(
-                f"The bank's losses are about {money(factor)} times those of a peer of its size. "
-                "No peer differs so much, so the forecast follows the bank's own amounts with the "
-                "peers' tail. Check their unit and currency, and the target's size."
+                f"Counting those below the threshold, the bank's losses are about {money(factor)} "
+                "times those of a peer of its size. No peer differs so much, so the forecast "
+                "follows the bank's own amounts with the peers' tail. Check their unit and "
+                "currency, and the target's size."
             )
         )
     if not counted and (sd := update.central.sd) > 1 / np.sqrt(_FEW):

@@ -71,9 +71,8 @@ class PeerComparison(Result):
         places = [
             f"{row['rank']:.0f} of {row['banks']:.0f} in {name}" for name, row in ranks.iterrows()
         ]
-        return text + (
-            f" Its expected rank from the highest is {' and '.join(places)}." if places else ""
-        )
+        lead = " Allowing for every bank's error, its expected rank from the highest is"
+        return text + (f"{lead} {' and '.join(places)}." if places else "")
 
     def summary(self) -> Summary:
         """The totals, the cells that differ, and the ranks."""

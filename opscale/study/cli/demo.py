@@ -13,10 +13,9 @@ from opscale.study.config import DEFAULT_METHODS, VERSION, Study, checked
 from opscale.study.report.tables import as_csv
 
 
-def _simulated(
-    seed: int, n_internal: int = 1200, target_size: float = 0.2
-) -> tuple[Market, dict[str, pd.DataFrame]]:
-    market = simulate_market(seed, n_banks=80, n_internal=n_internal, target_size=target_size)
+def _simulated(seed: int) -> tuple[Market, dict[str, pd.DataFrame]]:
+    # A large bank, with about as many losses as its peers of that size have.
+    market = simulate_market(seed, n_banks=80, n_internal=320, target_size=10)
     tables = {
         "external": market.external.drop(columns=["assets", "threshold"]).round({"amount": 2}),
         "banks": market.banks,
@@ -40,8 +39,7 @@ def write_files(folder: Path, seed: int) -> list[str]:
 
 def demo_study(seed: int) -> tuple[Study, dict[str, pd.DataFrame]]:
     """A simulated market's study, and its tables by the names of their files."""
-    # A large bank, with about as many losses as its peers of that size have.
-    market, tables = _simulated(seed, n_internal=320, target_size=10)
+    market, tables = _simulated(seed)
     frames = {f"simulated-{role}.csv": table.copy() for role, table in tables.items()}
     for name, frame in frames.items():
         frame.attrs["source"] = name
@@ -60,7 +58,7 @@ def demo_study(seed: int) -> tuple[Study, dict[str, pd.DataFrame]]:
         "target": market.target,
         "methods": methods,
         "uncertainty": {"bootstrap": 39},
-        "capital": {"window": [int(years.min()), int(years.max())], "replicates": 39},
+        "capital": {"window": [int(years.min()), int(years.max())]},
         "run": {"seed": seed},
     }
     return checked(document, "the demonstration"), frames

@@ -11,9 +11,6 @@ from opscale.estimation.summary import money
 from opscale.study.cautions import IMPACTS
 from opscale.study.cli import main
 
-# Backtest.summary puts a row of floats in a table of integers.
-pytestmark = pytest.mark.filterwarnings("ignore:Setting an item of incompatible dtype")
-
 
 @pytest.fixture(scope="module")
 def demo(tmp_path_factory):
