@@ -14,6 +14,7 @@ from opscale.study.outcome import Outcome
 from opscale.study.report.conclusions import target_in_words
 
 _MOSTLY_PRIOR, _PARTLY_PRIOR = 1 / 3, 0.15
+_WIDE = 9.0  # the ratio of the ends of an interval that allows a threefold gap either way
 _CURVE = "with reporting bias"  # in the name of a specification that has a reporting curve
 
 
@@ -127,9 +128,9 @@ def _backtest(outcome: Outcome) -> Finding:
     against = ", and ".join(f"{how} {rival}" for rival, how in words.items())
     against = f"{hows.pop()} both {' and '.join(words)}" if len(hows) == 1 else against
     reason = (
-        f"In {test.nobs:,} forecasts of peers' past years, the method did {against}. Years above "
-        f"its 99% point: {tail['observed']:.0f}, where {tail['expected']:.1f} would be right. So "
-        "few years cannot test a higher level."
+        f"In {test.nobs:,} forecasts of peers' past years, the method did {against}. Its "
+        f"1-in-100-year figure was exceeded in {tail['observed']:.0f} of them, against "
+        f"{tail['expected']:.1f} expected. So few years cannot test a rarer figure."
     )
     if any(caution.cause == "backtest" for caution in outcome.cautions):
         fault = "Some level was exceeded clearly too often or too seldom."
@@ -145,7 +146,7 @@ def _peers(outcome: Outcome) -> Iterator[Finding]:
     rows = {"number of losses": peers.frequency.iloc[0], "typical loss": peers.severity.iloc[0]}
     rows = {name: row for name, row in rows.items() if np.isfinite(row["lower"])}
     parts = [
-        f"its {name} is {row['ratio']:,.2f} times as large (95% interval {row['lower']:,.2f} to "
+        f"the bank's {name} is {row['ratio']:,.2f} times as large (95% interval {row['lower']:,.2f} to "
         f"{row['upper']:,.2f})"
         for name, row in rows.items()
     ]
@@ -153,6 +154,8 @@ def _peers(outcome: Outcome) -> Iterator[Finding]:
         reason = f"Against a typical peer of its size, {' and '.join(parts)}."
         if any(row["verdict"] in ("higher", "lower") for row in rows.values()):
             yield Finding("Among peers", "Differs", "open", reason)
+        elif any(row["upper"] > _WIDE * row["lower"] for row in rows.values()):
+            yield Finding("Among peers", "Cannot tell", "open", reason)
         else:
             yield Finding("Among peers", "No clear gap", "good", reason)
 
@@ -198,7 +201,10 @@ def _curve(fit: Any) -> Finding:
     if not has_curve(fit):
         reason = "The other banks' losses are taken as fully reported above the threshold."
         if True in best:
-            reason += f" A curve for missed losses would make the elasticity {best[True]:.2f}."
+            reason += (
+                " Allowing for missed ones, which the fit did not choose, would make the "
+                f"elasticity {best[True]:.2f}."
+            )
         return Finding(topic, "Not used", "good", reason)
     reason = "Smaller losses are taken to be under-reported, and the missed ones are added back."
     if (share := getattr(fit, "reported_share", None)) is not None:

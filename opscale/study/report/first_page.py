@@ -84,6 +84,8 @@ def _meaning(outcome: Outcome, headline: Headline) -> Iterator[str]:
     mean = headline.expected_loss
     cost = f"costs {money(mean)}" if np.isfinite(mean) else "has no finite cost"
     yield f"The average year has {money(headline.frequency)} such losses and {cost}."
+    if 0 < capital_facts(outcome).get("own_worst_year", 0.0) < mean < np.inf:
+        yield "That is above the bank's worst year, since it includes rare, very large losses."
     if headline.source == "forecast" and outcome.inputs.internal is None:
         yield "With no own losses given, it is the figure of a typical bank of this size."
     if headline.source == "calculate":
@@ -96,7 +98,7 @@ def _meaning(outcome: Outcome, headline: Headline) -> Iterator[str]:
         if headline.source == "forecast":
             error = outcome.results["interval"]["simulation_error"].iloc[0]
             if error > _ROUGH:
-                yield f"Its ends are rough: their simulation error is up to {error:.0%}."
+                yield f"Its ends come from a simulation, and may be off by {error:.0%}."
 
 
 def _facts(outcome: Outcome, headline: Headline, facts: dict[str, float]) -> Iterator[Fact]:
@@ -108,7 +110,7 @@ def _facts(outcome: Outcome, headline: Headline, facts: dict[str, float]) -> Ite
         span = " to ".join(dict.fromkeys(f"{y:.0f}" for y in internal["year"].agg(["min", "max"])))
         yield Fact("The bank's own worst year", money(facts["own_worst_year"]), f"of {span}")
     if "peer_worst_year" in facts:
-        note = f"in proportion to {size}; peers from a tenth of the size"
+        note = f"in proportion to {size}; of peers at least a tenth as large"
         yield Fact("A peer's worst year, at this size", money(facts["peer_worst_year"]), note)
     if "lowest" in facts:
         count = outcome.results["severities"]["capital"].count() + ("forecast" in outcome.results)
