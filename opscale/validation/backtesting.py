@@ -24,12 +24,12 @@ from opscale.errors import DataWarning, InputError, collect, listing, warn
 from opscale.estimation.formula import parse, quote
 from opscale.estimation.resampling import run_all, seed_sequence
 from opscale.scaling import FrequencyScaling, ScalingModel
+from opscale.scaling.hierarchical.coverage import part_years
 from opscale.scaling.hierarchical.panel import EXPOSURE, by_year
 from opscale.severity import Empirical
 from opscale.validation.backtest_results import ASSET_RATIO, LEVELS, OWN_HISTORY, Backtest, scored
 
 _TOLERANCE = 1e-2
-_LAST_MONTH = 10  # data that ends before this month leaves its last year incomplete
 
 
 def backtest(
@@ -171,17 +171,13 @@ class _Panel:
 
     def last_years(self, count: int) -> list[int]:
         years = sorted(self.totals["year"].unique().tolist())
-        dates = self.losses["date"].dropna() if "date" in self.losses else pd.Series()
-        if len(dates) and years[-1:] == [dates.max().year]:
-            months = dates.dt.month[dates.dt.year < years[-1]]
-            # Some tables date every loss to one day of its year.
-            if dates.max().month < _LAST_MONTH and (months >= _LAST_MONTH).sum() > 3 * len(years):
-                warn(
-                    DataWarning(
-                        f"The losses end on {dates.max():%Y-%m-%d}, so {years.pop()} is incomplete "
-                        "and is not backtested. Leave it out of the tables until it is whole."
-                    )
+        if years and years[-1] in part_years(self.losses, self.banks):
+            warn(
+                DataWarning(
+                    f"The losses end on {self.losses['date'].max():%Y-%m-%d}, so {years.pop()} is "
+                    "incomplete and is not backtested. Leave it out until it is whole."
                 )
+            )
         if len(years) < 2:
             raise InputError("A backtest needs two whole years or more in both tables.")
         return years[1:][-count:]

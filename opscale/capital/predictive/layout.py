@@ -17,6 +17,7 @@ from opscale.data.losses import weights_of
 from opscale.errors import DataWarning, InputError, listing, warn
 from opscale.estimation.summary import money
 from opscale.scaling.base import ScalingFit
+from opscale.scaling.hierarchical.priors import Priors
 from opscale.scaling.hierarchical.structure import Structure
 from opscale.scaling.line_sizes import LINE
 from opscale.scaling.protocol import Matrices
@@ -97,8 +98,9 @@ def lay_out(
     peers = structure.shares.cells
     kept = _named_cells(peers, rows[-1], by_line)
     counted = [] if structure.counts is None else structure.counts.columns
-    # A size that only the loss rows have is a line's, so the bank's total says nothing of shares.
-    shares = structure.shares.at(whole.drop(columns=[c for c in by_line if c not in counted]))
+    # Where the loss rows have a line's size, the bank's total says nothing of the shares.
+    lines_own = [c for c in by_line if c not in counted or _peers_by_line(fit, c)]
+    shares = structure.shares.at(whole.drop(columns=lines_own))
     losses = pd.DataFrame({"amount": [], "year": []}) if record is None else record.losses
     losses = losses.sort_values(["amount", "year"])
     table, labels = _with_own_cells(peers[kept], losses)
@@ -111,6 +113,8 @@ def lay_out(
     for name in by_line:
         lines = spelled(table[LINE], LINE)
         crossed[name] = [row[name].get(line, np.nan) for row in rows for line in lines]
+        shares = shares * _line_factors(fit, structure, crossed, name).reshape(shares.shape)
+        shares /= shares.sum(axis=1, keepdims=True)
     if structure.counts is not None:
         trend = structure.trend_matrix(whole, counts=True)
         counts = np.hstack([structure.counts.matrix(whole), trend])
@@ -142,6 +146,13 @@ def _named_cells(peers: pd.DataFrame, today: dict[str, Any], by_line: list[str])
     kept = np.ones(len(peers), dtype=bool)
     for name in (name for name in peers if name in today):
         kept &= (peers[name] == today[name]).to_numpy()
+        warn(
+            DataWarning(
+                f"The target names a {name}, so all the losses of a bank of its size are taken to "
+                f"be of {today[name]!r}. For that part of a wider bank, leave it out of the target "
+                "and read its cell."
+            )
+        )
     for name in by_line:
         if LINE not in peers:
             raise InputError(
@@ -153,13 +164,49 @@ def _named_cells(peers: pd.DataFrame, today: dict[str, Any], by_line: list[str])
             warn(
                 DataWarning(
                     f"The target has no {name} for {listing(absent)}, so the forecast gives those "
-                    "lines no losses. If the bank has them, give their sizes."
+                    "lines no losses, and the whole count to the others. If the bank has them, "
+                    "give their sizes."
+                )
+            )
+        if new := sorted(set(today[name]) - set(lines)):
+            warn(
+                DataWarning(
+                    f"No peer has a loss in {listing(new)}. Its size raises the bank's count, "
+                    "but those losses go to the other lines. Leave it out, and add an assessment."
                 )
             )
         kept &= lines.isin(list(today[name]))
     if not kept.any():
         raise InputError("No peer has a loss in the categories that the target names. Name fewer.")
     return kept
+
+
+def _peers_by_line(fit: ScalingFit, name: str) -> bool:
+    """Whether a size differs among the losses of one bank and period."""
+    if (data := fit.data) is None or not {"bank", "year", name} <= set(data):
+        return False
+    keys = [key for key in ("bank", "year", "quarter") if key in data]
+    return bool(data.groupby(keys, observed=True)[name].nunique().max() > 1)
+
+
+def _line_factors(fit: ScalingFit, structure: Structure, crossed: pd.DataFrame, name: str) -> Array:
+    """How each line's share of the count moves with its size, beside the peers' of that line."""
+    if not _peers_by_line(fit, name):
+        warn(
+            DataWarning(
+                f"The fit does not know the peers' {name} by line, so the target's sizes move "
+                "each line's amounts, but not its share of the count. Give each external loss the "
+                "size of its own line, and use a fit that has its data."
+            )
+        )
+        return np.ones(len(crossed))
+    data = fit.require_data()
+    by_bank = [np.array(spelled(data[LINE], LINE), dtype=object), data["bank"]]
+    logs = np.log(data[name]).groupby(by_bank, observed=True).mean()
+    usual = logs.groupby(level=0).mean()[spelled(crossed[LINE], LINE)].to_numpy()
+    prior = structure.priors.frequency_elasticity or Priors().frequency_elasticity or (0.0,)
+    elasticity = fit.params.get(("frequency", f"log({name})"), prior[0])
+    return np.nan_to_num(np.exp(elasticity * (np.log(crossed[name].to_numpy()) - usual)), nan=1.0)
 
 
 def _with_own_cells(peers: pd.DataFrame, losses: pd.DataFrame) -> tuple[pd.DataFrame, Labels]:
@@ -173,15 +220,15 @@ def _with_own_cells(peers: pd.DataFrame, losses: pd.DataFrame) -> tuple[pd.DataF
         known = spelled(own, name)
         labels[name] = np.array([k if k in levels else None for k in known] + [None], object)[codes]
         values.append(map(levels.get, labels[name]))
-        if len(levels) > 1 and (lacking := pd.isna(labels[name]).sum()):
-            new = sorted(set(known) - set(levels))
+        new = sorted(set(known) - set(levels))
+        if (len(levels) > 1 or new) and (lacking := pd.isna(labels[name]).sum()):
             unknown.append(f"the {name} of {lacking:,}" + (f" ({listing(new, 4)})" if new else ""))
     if unknown:
         warn(
             DataWarning(
                 f"Among the bank's own {len(losses):,} losses, {' and '.join(unknown)} is missing "
-                "or unknown to the fit, so those losses are spread over the cells as the peers' "
-                "are. Label them as the external losses are labelled."
+                "or not among the forecast's, so those losses are spread over the cells as the "
+                "peers' are. Label them as the external losses are labelled."
             )
         )
     seen = set(map(tuple, peers.to_numpy(object)))

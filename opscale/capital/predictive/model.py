@@ -71,7 +71,7 @@ def forecast(
         The target's name in the fit, which then supplies its losses and its history.
     internal : pandas.DataFrame, optional
         The bank's own losses, which replace any that the fit has of it. An empty table says that
-        it had none from the fit's threshold.
+        it had none from the fit's threshold, or from a higher ``threshold``.
     history : pandas.DataFrame, optional
         Its rows of a bank table: its past sizes, and the years that its losses cover.
     window : (int, int) or (date, date), optional
@@ -152,8 +152,8 @@ def _forecast(given: dict[str, Any], changes: Mapping[str, object] | None) -> Fo
     level, count = check_level(given["level"]), check_count("years", given["years"])
     assessments, structure = check_assessments(given["scenarios"]), fit.structure
     with collect() as caught, np.errstate(under="ignore"):
-        own = (given[name] for name in ("bank", "internal", "history", "window"))
-        record, history, name = read_record(fit, structure, *own)
+        own = given["bank"], given["internal"], given["history"], given["window"]
+        record, history, name = read_record(fit, structure, *own, threshold)
         periods = read_periods(fit, given["target"], record, history, count, changes)
         layout = lay_out(fit, structure, periods, record, threshold)
         plan = Plan(layout, fit.coefficients, assessments, dependence, seed_sequence(given["seed"]))

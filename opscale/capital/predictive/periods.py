@@ -87,7 +87,13 @@ def read_periods(
         notes.append(f"The target names no {name}, so its latest known value is used.")
     states, steps = _states(structure, ahead, years)
     states = [_checked(fit, row) for row in states]
-    past = [] if record is None else _past(fit, record, sources, list(needed), states[0], notes)
+    today = states[0]
+    if changes and record is not None:  # a stress changes the years ahead, and never the past
+        today = read_periods(fit, target, record, history, count).states[0]
+    past = [] if record is None else _past(fit, record, sources, list(needed), today, notes)
+    for name, sizes in ((c, v) for c, v in states[0].items() if isinstance(v, Mapping)):
+        for row in (row for row in past if not isinstance(row[name], Mapping)):
+            row[name] = {line: part * row[name] / total(sizes) for line, part in sizes.items()}
     return Periods(past, states, Chain(steps), years, notes)
 
 
@@ -226,8 +232,6 @@ def _past(
         for row, value in zip(
             rows, [now] * len(rows) if known is None else _at(known, years), strict=True
         ):
-            if isinstance(now, Mapping) and not isinstance(value, Mapping):
-                value = {line: part * value / total(now) for line, part in now.items()}
             row[name] = value
     return rows
 

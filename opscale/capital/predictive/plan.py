@@ -98,6 +98,11 @@ class Plan:
         record, copula = self.layout.record, self.dependence
         if record is None or not isinstance(copula, Copula) or copula.correlation is not None:
             return None
+        if "date" not in record.losses and "quarter" not in record.losses:
+            raise InputError(
+                "A copula's correlations are estimated from the bank's losses by quarter, and they "
+                "have no dates. Add a 'date' column, or give the copula its correlation."
+            )
         window = record.window or (int(record.exposure.index[0]), int(record.exposure.index[-1]))
         return Record.of(record.losses, window, rates.cells.by, None)
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,7 @@ from opscale.data.parsing.raw import text_of
 from opscale.errors import DataWarning, InputError, did_you_mean, listing, warn
 from opscale.estimation.summary import money
 from opscale.scaling.base import ScalingFit
+from opscale.scaling.hierarchical.coverage import part_years
 from opscale.scaling.hierarchical.panel import EXPOSURE, by_year
 from opscale.scaling.hierarchical.structure import Structure
 
@@ -44,6 +45,7 @@ def read_record(
     internal: pd.DataFrame | None,
     history: pd.DataFrame | None,
     window: WindowLike | None,
+    threshold: float | None,
 ) -> tuple[OwnRecord | None, pd.DataFrame | None, str | None]:
     """The record if there is one, the bank's covariates by year, and its name in the fit."""
     if internal is not None:
@@ -70,7 +72,10 @@ def read_record(
         return None, history, None
     if internal is not None:
         covered = history[EXPOSURE] if stated and history is not None else None
-        return _record(internal, structure.threshold, covered, window, True), history, name
+        if covered is not None and window is None:
+            covered = _until_now(covered, internal, structure)
+        empty_from = max(structure.threshold, threshold or 0.0)
+        return _record(internal, empty_from, covered, window, True), history, name
     data = fit.require_data()
     own = data[data["bank"].isin([b for b in data["bank"].dropna().unique() if text_of(b) == name])]
     covered = None
@@ -78,7 +83,42 @@ def read_record(
         covered = history[EXPOSURE].loc[structure.years[0] : structure.years[1]]
     elif window is None:
         window = structure.years
-    return _record(own, structure.threshold, covered, window, False), history, name
+    record = _record(own, structure.threshold, covered, window, False)
+    return _as_fitted(record, structure, part_years(data, fit.banks)), history, name
+
+
+def _until_now(covered: pd.Series, internal: pd.DataFrame, structure: Structure) -> pd.Series:
+    """A history's years, without those after every loss, which are taken for a plan."""
+    if structure.years is None:
+        return covered
+    own = period_of(internal, "year").max() if "year" in internal and len(internal) else 0
+    planned = covered.index > max(structure.years[1], own)
+    if planned.any() and not planned.all():
+        warn(
+            DataWarning(
+                f"The history's years from {covered.index[planned][0]} come after every loss, the "
+                "peers' too, so they are taken for planned sizes. If the bank was observed then "
+                "and had no loss, state the window."
+            )
+        )
+        return covered[~planned]
+    return covered
+
+
+def _as_fitted(record: OwnRecord, structure: Structure, parts: pd.Series) -> OwnRecord:
+    """The record of a bank in the fit, in the periods that the fit's data cover."""
+    exposure, (first, last) = record.exposure, structure.years or (-np.inf, np.inf)
+    if not (inside := (exposure.index >= first) & (exposure.index <= last)).any():
+        raise InputError(f"The window lies outside the fitted losses, of {first} to {last}.")
+    if not inside.all():
+        warn(
+            DataWarning(
+                f"The fitted losses are of {first} to {last}, so the rest of the window is left "
+                "out. For other years, give the bank's losses as internal=."
+            )
+        )
+    exposure = exposure[inside].clip(upper=parts.reindex(exposure.index[inside], fill_value=1.0))
+    return replace(record, exposure=exposure)
 
 
 def _name_in_fit(fit: ScalingFit, bank: object, internal: pd.DataFrame | None) -> str | None:

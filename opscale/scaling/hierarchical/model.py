@@ -22,6 +22,7 @@ from opscale.estimation.results import Coefficients
 from opscale.regimes import MarkovRegimes, RegimeFit
 from opscale.scaling.hierarchical import diagnostics
 from opscale.scaling.hierarchical.cell_shares import fit_shares
+from opscale.scaling.hierarchical.coverage import prorated, warn_of_absent_years
 from opscale.scaling.hierarchical.fit import BankEffects, HierarchicalFit
 from opscale.scaling.hierarchical.frequency import Counts
 from opscale.scaling.hierarchical.model_selection import choose
@@ -301,6 +302,8 @@ class HierarchicalModel(ScalingModel[HierarchicalFit]):
                 "The frequency is left out: the bank table covers too few of the losses."
             )
             return None
+        panel = prorated(panel, table, banks)
+        warn_of_absent_years(panel)
         design, matrix = build_design(formula, panel, self.reference)
         trend = trend_column(panel, structure.years)
         drifts = self.trend and "year" not in design.columns and _adds_to(matrix, trend)

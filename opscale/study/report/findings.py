@@ -146,8 +146,8 @@ def _peers(outcome: Outcome) -> Iterator[Finding]:
     rows = {"number of losses": peers.frequency.iloc[0], "typical loss": peers.severity.iloc[0]}
     rows = {name: row for name, row in rows.items() if np.isfinite(row["lower"])}
     parts = [
-        f"the bank's {name} is {row['ratio']:,.2f} times as large (95% interval {row['lower']:,.2f} to "
-        f"{row['upper']:,.2f})"
+        f"the bank's {name} is {row['ratio']:,.2f} times as large (95% interval "
+        f"{row['lower']:,.2f} to {row['upper']:,.2f})"
         for name, row in rows.items()
     ]
     if parts:

@@ -1,5 +1,7 @@
 """The forecast against a simulation of its model, and with every kind of own record."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -177,14 +179,83 @@ def test_other_dependence_keeps_the_cells(by_line):
 def test_a_size_for_each_line_scales_that_line(by_line):
     def typical(trading):
         sizes = {"Retail Banking": 1e11 - trading, "Trading and Sales": trading}
-        cells = ops.forecast(by_line, {"assets": sizes}).cells
+        with pytest.warns(DataWarning, match="but not its share of the count"):
+            cells = ops.forecast(by_line, {"assets": sizes}).cells
         return (cells["expected_loss"] / cells["frequency"]).to_numpy()
 
     trading, retail = typical(8e10) / typical(2e10)
     assert retail < 0.95 < 1.05 < trading
-    with pytest.warns(DataWarning, match="Trading and Sales.*no losses"):
-        alone = ops.forecast(by_line, {"assets": {"Retail Banking": 1e11}})
-    assert len(alone.cells) == 1
+
+
+def test_peers_with_sizes_by_line_let_the_targets_divide_the_count(panel, by_line):
+    losses, banks = panel
+    parts = losses["business_line"].map({"Retail Banking": 0.7, "Trading and Sales": 0.3})
+    fit = by_line.model.fit(losses.assign(assets=losses["assets"] * parts), banks)
+
+    def odds(trading):
+        sizes = {"Retail Banking": 1e11 - trading, "Trading and Sales": trading}
+        return np.divide(*ops.forecast(fit, {"assets": sizes}).cells["frequency"])
+
+    usual = np.divide(*losses["business_line"].value_counts().sort_index(ascending=False))
+    assert odds(3e10) == pytest.approx(usual, rel=0.1)
+    elasticity = fit.params["frequency", "log(assets)"]
+    assert odds(7e10) / odds(3e10) == pytest.approx((7 / 3) ** (2 * elasticity))
+
+
+@pytest.mark.parametrize(
+    ("target", "words"),
+    [
+        ({"assets": {"Retail Banking": 1e11}}, "Trading and Sales.*no losses"),
+        ({"assets": {"Retail Banking": 1e11, "Asset Management": 1e10}}, "No peer has a loss in"),
+        (TARGET | {"business_line": "Retail Banking"}, "taken to be of 'Retail Banking'"),
+    ],
+)
+def test_a_target_of_one_line_is_told_where_the_count_goes(by_line, own, target, words):
+    ahead = ops.forecast(by_line, target, internal=own(), window=WINDOW)
+    said = " ".join(map(str, ahead.warnings))
+    assert re.search(words, said)
+    assert "('Trading and Sales') is missing or not among the forecast's" in said
+    assert len(ahead.cells) == 1
+
+
+def test_years_after_every_loss_are_not_taken_for_quiet_ones(plain, own, history):
+    planned = pd.concat([history, history[-1:].assign(year=2025, assets=2e11)])
+    with pytest.warns(DataWarning, match="from 2025 .* planned sizes"):
+        ahead = ops.forecast(plain, internal=own(), history=planned)
+    same = ops.forecast(plain, {"assets": 2e11}, internal=own(), history=history)
+    assert (ahead.years, ahead.capital) == ((2025,), pytest.approx(same.capital))
+    with pytest.warns(DataWarning, match="rest of the window is left out"):
+        longer = ops.forecast(plain, bank="Bank 20", window=(2015, 2026))
+    assert longer.capital == pytest.approx(ops.forecast(plain, bank="Bank 20").capital)
+
+
+def test_an_empty_record_is_empty_from_the_stated_threshold(plain):
+    given = {"target": TARGET, "threshold": 1e8}
+    quiet = ops.forecast(plain, **given, internal=pd.DataFrame({"amount": []}), window=WINDOW)
+    assert quiet.frequency == pytest.approx(ops.forecast(plain, **given).frequency, rel=0.05)
+
+
+def test_a_part_year_is_prorated(panel, plain):
+    losses, banks = panel
+    days = pd.to_timedelta(np.random.default_rng(0).integers(365, size=len(losses)), "D")
+    dated = losses.assign(date=pd.to_datetime(losses["year"].astype(str)) + days)
+    assert plain.model.fit(dated, banks).warnings == plain.warnings == ()
+    assert plain.model.fit(dated.assign(date=dated["date"] - days), banks).warnings == ()
+    with pytest.warns(DataWarning, match="2024 counts as 2.% of a year"):
+        fit = plain.model.fit(dated.query("date < '2024-04-01'"), banks)
+    for who in ({"target": TARGET}, {"bank": "Bank 28"}):
+        whole = ops.forecast(plain, **who).frequency
+        assert ops.forecast(fit, **who).frequency == pytest.approx(whole, rel=0.1)
+
+
+@pytest.mark.parametrize("years", [range(2015, 2020), range(2021, 2025)], ids=["join", "leave"])
+def test_banks_that_join_or_leave_the_database_draw_a_warning(panel, plain, years):
+    def kept(table):
+        return table[~(table["bank"].str.endswith(("1", "4", "7")) & table["year"].isin(years))]
+
+    with pytest.warns(DataWarning, match="joined or left the database"):
+        plain.model.fit(kept(panel[0]), panel[1])
+    assert plain.model.fit(*map(kept, panel)).warnings == ()
 
 
 def test_without_the_peers_counts_the_rate_is_the_banks_own(panel, plain, own, history):

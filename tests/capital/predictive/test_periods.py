@@ -74,3 +74,10 @@ def test_a_stress_does_not_repeat_the_baselines_warnings(plain, own):
         warnings.simplefilter("error")
         table = ahead.stress({"assets": 2e11})
     assert (table["stress"] > table["baseline"]).all(axis=None)
+
+
+def test_a_stress_leaves_the_banks_past_as_it_was(plain, own, history):
+    given = {"target": TARGET, "internal": own(times=3)}
+    assumed = ops.forecast(plain, **given, window=(2015, 2024)).stress({"assets": 2e11})
+    stated = ops.forecast(plain, **given, history=history).stress({"assets": 2e11})
+    assert assumed.to_numpy() == pytest.approx(stated.to_numpy())
