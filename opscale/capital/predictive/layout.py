@@ -11,13 +11,13 @@ import pandas as pd
 
 from opscale._typing import Array
 from opscale.capital.cells import Cells, spelled
+from opscale.capital.predictive.lines import shares_by_size
 from opscale.capital.predictive.periods import Periods, total
 from opscale.capital.predictive.record import OwnRecord
 from opscale.data.losses import weights_of
 from opscale.errors import DataWarning, InputError, listing, warn
 from opscale.estimation.summary import money
 from opscale.scaling.base import ScalingFit
-from opscale.scaling.hierarchical.priors import Priors
 from opscale.scaling.hierarchical.structure import Structure
 from opscale.scaling.line_sizes import LINE
 from opscale.scaling.protocol import Matrices
@@ -98,9 +98,8 @@ def lay_out(
     peers = structure.shares.cells
     kept = _named_cells(peers, rows[-1], by_line)
     counted = [] if structure.counts is None else structure.counts.columns
-    # Where the loss rows have a line's size, the bank's total says nothing of the shares.
-    lines_own = [c for c in by_line if c not in counted or _peers_by_line(fit, c)]
-    shares = structure.shares.at(whole.drop(columns=lines_own))
+    # A size that only the loss rows have is a line's, so the bank's total says nothing of shares.
+    shares = structure.shares.at(whole.drop(columns=[c for c in by_line if c not in counted]))
     losses = pd.DataFrame({"amount": [], "year": []}) if record is None else record.losses
     losses = losses.sort_values(["amount", "year"])
     table, labels = _with_own_cells(peers[kept], losses)
@@ -113,8 +112,9 @@ def lay_out(
     for name in by_line:
         lines = spelled(table[LINE], LINE)
         crossed[name] = [row[name].get(line, np.nan) for row in rows for line in lines]
-        shares = shares * _line_factors(fit, structure, crossed, name).reshape(shares.shape)
-        shares /= shares.sum(axis=1, keepdims=True)
+        if name == by_line[0]:
+            sizes = crossed[name].to_numpy(float).reshape(shares.shape)
+            shares = shares_by_size(fit, structure, name, lines, sizes, shares)
     if structure.counts is not None:
         trend = structure.trend_matrix(whole, counts=True)
         counts = np.hstack([structure.counts.matrix(whole), trend])
@@ -179,34 +179,6 @@ def _named_cells(peers: pd.DataFrame, today: dict[str, Any], by_line: list[str])
     if not kept.any():
         raise InputError("No peer has a loss in the categories that the target names. Name fewer.")
     return kept
-
-
-def _peers_by_line(fit: ScalingFit, name: str) -> bool:
-    """Whether a size differs among the losses of one bank and period."""
-    if (data := fit.data) is None or not {"bank", "year", name} <= set(data):
-        return False
-    keys = [key for key in ("bank", "year", "quarter") if key in data]
-    return bool(data.groupby(keys, observed=True)[name].nunique().max() > 1)
-
-
-def _line_factors(fit: ScalingFit, structure: Structure, crossed: pd.DataFrame, name: str) -> Array:
-    """How each line's share of the count moves with its size, beside the peers' of that line."""
-    if not _peers_by_line(fit, name):
-        warn(
-            DataWarning(
-                f"The fit does not know the peers' {name} by line, so the target's sizes move "
-                "each line's amounts, but not its share of the count. Give each external loss the "
-                "size of its own line, and use a fit that has its data."
-            )
-        )
-        return np.ones(len(crossed))
-    data = fit.require_data()
-    by_bank = [np.array(spelled(data[LINE], LINE), dtype=object), data["bank"]]
-    logs = np.log(data[name]).groupby(by_bank, observed=True).mean()
-    usual = logs.groupby(level=0).mean()[spelled(crossed[LINE], LINE)].to_numpy()
-    prior = structure.priors.frequency_elasticity or Priors().frequency_elasticity or (0.0,)
-    elasticity = fit.params.get(("frequency", f"log({name})"), prior[0])
-    return np.nan_to_num(np.exp(elasticity * (np.log(crossed[name].to_numpy()) - usual)), nan=1.0)
 
 
 def _with_own_cells(peers: pd.DataFrame, losses: pd.DataFrame) -> tuple[pd.DataFrame, Labels]:
