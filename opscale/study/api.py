@@ -211,8 +211,8 @@ def run_study(
     ...     quick=True,
     ...     progress=False,
     ... )
-    >>> study.results["method"], len(study.scaled)
-    ('hierarchical', 1000)
+    >>> study.results["method"], len(study.scaled) == len(market.external)
+    ('hierarchical', True)
     """
     given = {
         "external": external,

@@ -21,7 +21,8 @@ def bars(wanted: bool) -> AbstractContextManager[Any]:
 
 
 def _in_notebook() -> bool:
-    return "ipykernel" in sys.modules
+    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+    return hasattr(shell, "kernel")
 
 
 class _WithoutBars:

@@ -121,7 +121,6 @@ def test_one_cause_gives_one_warning_and_no_fact_is_lost():
     [(True, True, True), (False, True, False), (True, False, False)],
 )
 def test_a_bar_shows_only_on_a_terminal_that_wants_it(capsys, monkeypatch, terminal, wanted, shown):
-    monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
     monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
     with progress.bars(wanted):
         list(tqdm(range(3), desc="Refitting", leave=False))

@@ -129,7 +129,7 @@ def forecast(
     >>> ahead = ops.forecast(fit, market.target, internal=market.internal, window=(2013, 2024))
     >>> ahead.threshold, round(ahead.frequency / market.frequency)
     (100000.0, 1)
-    >>> ahead.capital > ahead.return_levels()[1000] > ahead.return_levels()[20]
+    >>> bool(ahead.capital > ahead.return_levels()[1000] > ahead.return_levels()[20])
     True
     """
     return _forecast(dict(locals()), None)

@@ -17,8 +17,8 @@ from opscale.errors import DataWarning, ExtrapolationWarning, InputError, listin
 from opscale.estimation.summary import money
 from opscale.regimes.periods import REGIME
 from opscale.scaling.hierarchical.structure import Structure
-from opscale.scaling.line_sizes import LINE, nested
-from opscale.scaling.target import Target, TargetLike
+from opscale.scaling.line_sizes import nested
+from opscale.scaling.target import TargetLike
 
 Row = dict[str, Any]
 
@@ -36,7 +36,7 @@ class Predictive(Protocol):
     def size_columns(self) -> list[str]:
         """Those that have an elasticity."""
 
-    def check_target(self, target: TargetLike) -> Target:
+    def check_target(self, target: Row) -> Row:
         """The target's covariates of the severity and the frequency."""
 
 
@@ -184,11 +184,8 @@ def _states(
 
 
 def _checked(fit: Predictive, row: Row) -> Row:
-    where = fit.check_target({name: value for name, value in row.items() if name != "year"})
-    found = {name: where.values[name].iloc[0] for name in where.columns}
-    for name in where.by_line:
-        found[name] = dict(zip(where.values[LINE], where.values[name], strict=True))
-    return found | {"year": row["year"]}
+    covariates = {name: value for name, value in row.items() if name != "year"}
+    return fit.check_target(covariates) | {"year": row["year"]}
 
 
 def _known(name: str, tables: list[pd.DataFrame]) -> pd.Series | None:

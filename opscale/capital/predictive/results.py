@@ -165,7 +165,7 @@ class Forecast(Result):
             years`` for each return level. Columns ``estimate``, ``lower``, ``upper``, and the
             relative ``simulation_error`` of the ends.
         """
-        confidence = confidence_level(confidence, alpha)
+        confidence = confidence_level(confidence, alpha, name="confidence")
         level = self.level if level is None else check_level(level)
         value, levels = self.annual.value_at_risk(level), self.return_levels()
         model = self._rates.annual(tolerance=ROUGH).value_at_risk(level)
@@ -228,6 +228,7 @@ class Forecast(Result):
         assessments: Sequence[Assessment] | None = None,
         *,
         confidence: float = 0.95,
+        alpha: float | None = None,
         replicates: int = 199,
         seed: Seed = 0,
         workers: int | None = None,
@@ -238,7 +239,7 @@ class Forecast(Result):
         ----------
         assessments : sequence of Assessment, optional
             By default the forecast's own. The model's figures never include them.
-        confidence, replicates, seed, workers
+        confidence, alpha, replicates, seed, workers
             As in `interval`. With no replicates there is no interval.
 
         Returns
@@ -260,7 +261,7 @@ class Forecast(Result):
             self._fit,
             self._plan.layout,
             draws if replicates else None,
-            confidence_level(confidence),
+            confidence_level(confidence, alpha, name="confidence"),
         )
 
     def peers(

@@ -153,19 +153,22 @@ class HierarchicalFit(DistributionalFit):
         half = np.hypot(found["upper"] - found["factor"], critical_value(np.inf, level) * own)
         return np.exp(found.assign(lower=found["factor"] - half, upper=found["factor"] + half))
 
-    def check_target(self, target: TargetLike) -> Target:
+    def check_target(self, target: Mapping[str, object]) -> dict[str, object]:
         """The target's covariates of the severity and the frequency, checked as in `scale`.
 
         Parameters
         ----------
-        target : mapping or pandas.DataFrame
-            As in `scale`.
+        target : mapping
+            One period's covariates, any of which may have a value for each business line.
         """
         designs = [*self.designs.values(), *filter(None, [self.structure.counts])]
         where = read_target(target, designs, self._known_columns())
         if named := [name for name in where.columns if name in self.covariates]:
             self._target({name: target[name] for name in named})
-        return where
+        found = {name: where.values[name].iloc[0] for name in where.columns}
+        for name in where.by_line:
+            found[name] = dict(zip(where.values[LINE], where.values[name], strict=True))
+        return found
 
     def prepare(self, losses: pd.DataFrame, banks: pd.DataFrame | None = None) -> pd.DataFrame:
         losses, yearly = check_losses(losses), self.structure.yearly
