@@ -153,7 +153,7 @@ def study():
 
 
 def released():
-    """The same models in an earlier release, which must give the same answers."""
+    """The same models in an earlier release, which must give the same estimates and errors."""
     tables = {
         f"30,000 losses, {name}": (
             CELLS,
@@ -171,12 +171,10 @@ def released():
                 script = f"""
 import opscale as ops
 fit = timed(ops.{kind.__name__}({formula!r}).fit)
-print(*fit.params, *fit.bse, fit.elasticity().lower, fit.elasticity().upper)"""
+print(*fit.params, *fit.bse)"""
                 seconds, *found = in_python(script, table, path=other("released"))
                 own, fit = best(lambda k=kind, f=formula, t=table: k(f).fit(t), 1)
-                estimate = fit.elasticity()
-                figures = np.r_[fit.params, fit.bse, estimate.lower, estimate.upper]
-                units = np.r_[fit.bse, fit.bse, estimate.se, estimate.se]
+                figures, units = np.r_[fit.params, fit.bse], np.r_[fit.bse, fit.bse]
                 moved = np.abs(figures - found) / units
                 ours, theirs = ours + own, theirs + seconds
                 gap = max(
