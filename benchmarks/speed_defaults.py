@@ -193,9 +193,6 @@ print(*fit.params, *fit.bse)"""
 
 
 def demo():
-    def children():
-        return os.times().children_user + os.times().children_system
-
     def run(path):
         with tempfile.TemporaryDirectory() as folder:
             command = [sys.executable, "-m", "opscale", "demo", "--out", "demo"]
@@ -204,8 +201,8 @@ def demo():
             )
 
     paths = (str(Path(ops.__file__).parents[1]), other("released"))
-    ours, theirs = (best(lambda path=path: run(path), 2, children)[0] for path in paths)
-    yield Race("`opscale demo`", "the earlier release", ours, theirs, 0, 0, 0.5)
+    ours, theirs = (best(lambda path=path: run(path), 2, time.perf_counter)[0] for path in paths)
+    yield Race("`opscale demo`, by the clock", "the earlier release", ours, theirs, 0, 0, 0.5)
 
 
 PEERS = {race.__name__: race for race in (lifelines, glmmtmb)}
