@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cache, partial
 from typing import Any, TypeVar
 
@@ -14,6 +16,17 @@ from opscale.data.checks import check_count
 from opscale.errors import InputError, collect
 
 T = TypeVar("T")
+_bars = ContextVar("bars", default=True)
+
+
+@contextmanager
+def showing_bars(shown: bool) -> Iterator[None]:
+    """Switch the progress bars of `run_all` on or off in a block."""
+    token = _bars.set(shown)
+    try:
+        yield
+    finally:
+        _bars.reset(token)
 
 
 def seed_sequence(seed: Seed) -> np.random.SeedSequence:
@@ -47,7 +60,8 @@ def run_all(
     # A log file gets a line now and then; a terminal redraws in place.
     pause = 0.1 if sys.stderr is not None and sys.stderr.isatty() else 5.0
     options = {"delay": 2, "leave": False, "mininterval": pause}
-    with tqdm(total=len(items), desc=progress, disable=not progress, **options) as bar:
+    hidden = not (progress and _bars.get())
+    with tqdm(total=len(items), desc=progress, disable=hidden, **options) as bar:
         for done in _dispatch(task, batches, workers):
             results += done
             bar.update(len(done))

@@ -132,10 +132,7 @@ class RegressionFit(Result):
     @property
     def bse(self) -> pd.Series:
         """The standard errors."""
-        found = self._coefficients
-        with np.errstate(invalid="ignore"):
-            errors = np.where(found.unsupported_terms(), np.nan, np.sqrt(np.diag(found.covariance)))
-        return TermSeries(errors, found.index, name="se")
+        return TermSeries(self._coefficients.table()["se"])
 
     @property
     def tvalues(self) -> pd.Series:

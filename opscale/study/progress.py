@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import sys
-from contextlib import AbstractContextManager, nullcontext, redirect_stderr
-from typing import Any, TextIO
+from contextlib import AbstractContextManager
+
+from opscale.estimation.resampling import showing_bars
 
 
 def announce(doing: str) -> None:
@@ -12,27 +13,12 @@ def announce(doing: str) -> None:
     print(f"{doing}...", file=sys.stdout if _in_notebook() else sys.stderr, flush=True)
 
 
-def bars(wanted: bool) -> AbstractContextManager[Any]:
+def bars(wanted: bool) -> AbstractContextManager[None]:
     """Let progress bars through only where they are wanted and can be redrawn in place."""
-    if sys.stderr is None or (wanted and (_in_notebook() or sys.stderr.isatty())):
-        return nullcontext()
-    stream: Any = _WithoutBars(sys.stderr)
-    return redirect_stderr(stream)
+    on_screen = sys.stderr is not None and (_in_notebook() or sys.stderr.isatty())
+    return showing_bars(wanted and on_screen)
 
 
 def _in_notebook() -> bool:
     shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
     return hasattr(shell, "kernel")
-
-
-class _WithoutBars:
-    """A stream that drops what a bar writes, which always starts by returning the carriage."""
-
-    def __init__(self, stream: TextIO) -> None:
-        self.stream = stream
-
-    def write(self, text: str) -> int:
-        return len(text) if text.startswith("\r") else self.stream.write(text)
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self.stream, name)

@@ -12,6 +12,7 @@ from tqdm import tqdm
 
 import opscale as ops
 from opscale.errors import ConvergenceWarning, DataWarning, InferenceWarning, TailWarning
+from opscale.estimation.resampling import run_all
 from opscale.study import progress
 from opscale.study.cautions import ranked
 
@@ -122,8 +123,9 @@ def test_one_cause_gives_one_warning_and_no_fact_is_lost():
 )
 def test_a_bar_shows_only_on_a_terminal_that_wants_it(capsys, monkeypatch, terminal, wanted, shown):
     monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
+    monkeypatch.setattr("tqdm.tqdm", lambda **options: tqdm(**options | {"delay": 0}))
     with progress.bars(wanted):
-        list(tqdm(range(3), desc="Refitting", leave=False))
+        run_all(abs, range(3), progress="Refitting")
         print("A message", file=sys.stderr)
     printed = capsys.readouterr().err
     assert "Refitting" in printed if shown else printed == "A message\n"

@@ -9,7 +9,6 @@ from opscale._typing import Array
 from opscale.capital.cells import spelled
 from opscale.errors import DataWarning, warn
 from opscale.scaling.base import ScalingFit
-from opscale.scaling.hierarchical.priors import Priors
 from opscale.scaling.hierarchical.structure import Structure
 from opscale.scaling.line_sizes import LINE
 
@@ -37,8 +36,8 @@ def shares_by_size(
             )
         )
         return shares
-    prior = structure.priors.frequency_elasticity or Priors().frequency_elasticity or (0.0,)
-    power = fit.params.get(("frequency", f"log({name})"), prior[0])
+    prior = structure.prior_mean("frequency_elasticity")
+    power = fit.params.get(("frequency", f"log({name})"), prior)
     line = pd.Series(spelled(data[LINE], LINE), data.index)
     peers = (data[name] ** power).groupby([line, data["bank"]], observed=True).mean()
     rates = (line.value_counts() / peers.groupby(level=0).sum())[lines].to_numpy()

@@ -15,7 +15,6 @@ from opscale.capital.predictive.layout import Layout, Placed
 from opscale.capital.predictive.rates import Rates
 from opscale.data.losses import logs
 from opscale.scaling.hierarchical.frequency import log_mass
-from opscale.scaling.hierarchical.priors import Priors
 from opscale.scaling.hierarchical.structure import Parameters
 from opscale.scaling.reporting_curve import log_reported
 from opscale.scaling.truncated.specification import log_density, quick_family
@@ -185,7 +184,7 @@ class Update:
         if layout.structure.counts is not None:
             return np.exp(layout.counts @ self.parameters.frequency)
         # Without the peers' counts the prior is centred on the bank's own, with Jeffreys' half.
-        level = np.exp(layout.counts[:, 0] * self._prior("frequency_elasticity"))
+        level = np.exp(layout.counts[:, 0] * layout.structure.prior_mean("frequency_elasticity"))
         past, u = slice(layout.past), np.array([self.severity.mean])
         seen = self._relative(u, layout.joint, self._own_curve, past)[0].sum(axis=1)
         exposure = self._discounts @ (self._exposure * level[past] * seen)
@@ -194,7 +193,8 @@ class Update:
     @cached_property
     def _dispersions(self) -> list[float]:
         """That of the counts beside the peers', and that of all the bank's counts."""
-        peers = self.parameters.dispersion or float(np.exp(self._prior("log_dispersion")))
+        prior = self.layout.structure.prior_mean("log_dispersion")
+        peers = self.parameters.dispersion or float(np.exp(prior))
         peers = max(peers, _LEAST_DISPERSION)
         if self.layout.record is None or not self.layout.record.dated:
             return [peers]
@@ -202,13 +202,10 @@ class Update:
         records = [(self.counts, means), self.relative_counts()]
         return [max(credibility.dispersion(*one, peers), _LEAST_DISPERSION) for one in records]
 
-    def _prior(self, name: str) -> float:
-        return (getattr(self.layout.structure.priors, name) or getattr(Priors(), name))[0]
-
     def _sd(self, fitted: float, prior: str) -> float:
         """An effect's spread. Where the data named no banks, a record is weighed by the prior's."""
         unknown = not fitted and self.layout.structure.bank_effects and self.layout.past
-        return float(np.exp(self._prior(prior))) if unknown else fitted
+        return float(np.exp(self.layout.structure.prior_mean(prior))) if unknown else fitted
 
     def _by_year(self, losses: Placed) -> Array:
         counts = np.bincount(losses.period, losses.share, self.layout.past)

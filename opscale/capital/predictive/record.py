@@ -13,7 +13,6 @@ from opscale.data.bank_names import pair_names
 from opscale.data.banks import bank_names, check_banks, period_of
 from opscale.data.checks import require_table
 from opscale.data.losses import check_losses, is_scaled, thresholds_of
-from opscale.data.parsing.raw import text_of
 from opscale.errors import DataWarning, InputError, did_you_mean, listing, warn
 from opscale.estimation.summary import money
 from opscale.scaling.base import ScalingFit
@@ -77,7 +76,8 @@ def read_record(
         empty_from = max(structure.threshold, threshold or 0.0)
         return _record(internal, empty_from, covered, window, True), history, name
     data = fit.require_data()
-    own = data[data["bank"].isin([b for b in data["bank"].dropna().unique() if text_of(b) == name])]
+    banks = data[["bank"]].drop_duplicates().dropna()
+    own = data[data["bank"].isin(banks["bank"][bank_names(banks) == name])]
     covered = None
     if history is not None and structure.years is not None:
         covered = history[EXPOSURE].loc[structure.years[0] : structure.years[1]]

@@ -30,7 +30,7 @@ from opscale.scaling.hierarchical.severity import Losses
 from opscale.scaling.reporting_curve import log_reported
 from opscale.scaling.truncated.specification import quick_family
 
-_MOSTLY_PRIOR, _WEAKLY_KNOWN = 1 / 3, 0.1  # weights of the prior in the elasticity
+MOSTLY_PRIOR, _WEAKLY_KNOWN = 1 / 3, 0.1  # weights of the prior in the elasticity
 _MOST_TIED = 0.2  # of the losses at one amount
 
 
@@ -57,7 +57,7 @@ def review(
     elif prior is not None:
         row, mode = prior.rows[0], chosen.free or chosen.mode
         weight = min(float(row @ mode.covariance("classical") @ row) / prior.sd**2, 1.0)
-        if weight > _MOSTLY_PRIOR:
+        if weight > MOSTLY_PRIOR:
             warn(
                 IdentificationWarning(
                     f"The prior has a weight of {weight:.0%} in the {prior.name} "

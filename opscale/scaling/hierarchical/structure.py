@@ -94,6 +94,10 @@ class Structure:
             positive("counts", "log_bank_sd"),
         )
 
+    def prior_mean(self, name: str) -> float:
+        """The mean of a prior, or of the default one if it was switched off."""
+        return (getattr(self.priors, name) or getattr(Priors(), name))[0]
+
     def trend_matrix(self, table: pd.DataFrame, *, counts: bool = False) -> Array:
         """The trend's column of the severity or of the counts."""
         return trend_column(table, self.years if (self.trend, self.count_trend)[counts] else None)

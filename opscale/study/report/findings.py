@@ -9,11 +9,12 @@ from typing import Any, Literal
 import numpy as np
 
 from opscale.estimation.summary import money, p_value
+from opscale.scaling.hierarchical.diagnostics import MOSTLY_PRIOR
 from opscale.scaling.hierarchical.structure import TREND
 from opscale.study.outcome import Outcome
 from opscale.study.report.conclusions import target_in_words
 
-_MOSTLY_PRIOR, _PARTLY_PRIOR = 1 / 3, 0.15
+_PARTLY_PRIOR = 0.15
 _WIDE = 9.0  # the ratio of the ends of an interval that allows a threefold gap either way
 _CURVE = "with reporting bias"  # in the name of a specification that has a reporting curve
 
@@ -231,9 +232,9 @@ def _prior(fit: Any) -> Finding:
         reason = "The model has priors, which the appendix lists. Their weight was not measured."
         return Finding(topic, "Not measured", "open", reason)
     reason = f"Prior judgements, as against the data, have a weight of {' and '.join(parts)}."
-    if weight > _MOSTLY_PRIOR:
+    if weight > MOSTLY_PRIOR:
         return Finding(topic, "Moved it", "bad", reason)
-    if (most := np.nanmax(list(weights.values()))) > _MOSTLY_PRIOR:
+    if (most := np.nanmax(list(weights.values()))) > MOSTLY_PRIOR:
         return Finding(topic, "May have", "open", reason)
     if most > _PARTLY_PRIOR:
         return Finding(topic, "Somewhat", "open", reason)

@@ -57,7 +57,7 @@ def first_page(outcome: Outcome) -> FirstPage:
     return FirstPage(
         brief(outcome.why_missing()["capital"])
         if headline is None
-        else " ".join(_meaning(outcome, headline)),
+        else " ".join(_meaning(outcome, headline, facts)),
         [] if headline is None else [*_facts(outcome, headline, facts), *_beside(outcome)],
         scaling(outcome),
         checks(outcome),
@@ -75,7 +75,7 @@ def brief(text: str, length: int = _CAUTION_LENGTH) -> str:
     return f"{text[: ends[-1]]} …" if ends else textwrap.shorten(text, length, placeholder=" …")
 
 
-def _meaning(outcome: Outcome, headline: Headline) -> Iterator[str]:
+def _meaning(outcome: Outcome, headline: Headline, facts: dict[str, float]) -> Iterator[str]:
     counted = f" of {money(headline.threshold)} or more" if headline.threshold else ""
     yield (
         f"A year's operational losses{counted} should add up to more than this once in "
@@ -84,7 +84,7 @@ def _meaning(outcome: Outcome, headline: Headline) -> Iterator[str]:
     mean = headline.expected_loss
     cost = f"costs {money(mean)}" if np.isfinite(mean) else "has no finite cost"
     yield f"The average year has {money(headline.frequency)} such losses and {cost}."
-    if 0 < capital_facts(outcome).get("own_worst_year", 0.0) < mean < np.inf:
+    if 0 < facts.get("own_worst_year", 0.0) < mean < np.inf:
         yield "That is above the bank's worst year, since it includes rare, very large losses."
     if headline.source == "forecast" and outcome.inputs.internal is None:
         yield "With no own losses given, it is the figure of a typical bank of this size."
