@@ -171,7 +171,7 @@ class _Panel:
 
     def last_years(self, count: int) -> list[int]:
         years = sorted(self.totals["year"].unique().tolist())
-        if years and years[-1] in part_years(self.losses, self.banks):
+        if years and years[-1] in part_years(self.losses, None):
             warn(
                 DataWarning(
                     f"The losses end on {self.losses['date'].max():%Y-%m-%d}, so {years.pop()} is "

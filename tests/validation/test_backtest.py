@@ -94,6 +94,13 @@ def test_an_incomplete_last_year_is_left_out_with_a_warning(tiny):
     assert set(found.forecasts["year"]) == {year - 1}
 
 
+def test_a_blank_date_does_not_hide_an_incomplete_year(tiny):
+    year = tiny.external["year"].max()
+    losses = tiny.external.query(f"date < '{year}-05-01'")
+    with pytest.warns(DataWarning, match=f"{year} is incomplete"):
+        backtest(MODEL, losses.assign(date=losses["date"].iloc[1:]), tiny.banks, **QUICK)
+
+
 def test_bad_input_is_refused(tiny):
     with pytest.raises(ops.InputError, match="needs a bank table"):
         backtest(MODEL, tiny.external, None)

@@ -21,16 +21,17 @@ def part_years(losses: pd.DataFrame, banks: pd.DataFrame | None) -> pd.Series:
     """
     found: dict[int, float] = {}
     by_quarter = banks is not None and "quarter" in keys_of(banks)
-    if "date" not in losses or losses["date"].isna().any() or by_quarter:
+    if "date" not in losses or losses["date"].isna().all() or by_quarter:
         return pd.Series(found, dtype=float)
-    dates = losses["date"].dt
+    dated = losses[["date", "year"]].dropna()
+    dates = dated["date"].dt
     years, times = dates.year.to_numpy(), dates.day_of_year.to_numpy() / 366
-    if (years != losses["year"].to_numpy()).any():  # financial years
+    if (years != dated["year"].to_numpy()).any():  # financial years
         return pd.Series(found, dtype=float)
-    for year, elapsed in ((years.min(), 1 - times), (years.max(), times)):
+    for year, elapsed in ((losses["year"].min(), 1 - times), (losses["year"].max(), times)):
         own, others = elapsed[years == year], elapsed[years != year]
         # The other years give the seasons, so that losses all dated to one day pass.
-        if len(others) and (share := np.mean(others <= own.max())) < 1 - _LEAST_GAP:
+        if len(own) and len(others) and (share := np.mean(others <= own.max())) < 1 - _LEAST_GAP:
             share = max(share, 1 / 366)
             if len(own) * -np.log(share) > _LEAST_MISSING:
                 found[int(year)] = float(share)

@@ -246,6 +246,9 @@ def test_a_part_year_is_prorated(panel, plain):
     for who in ({"target": TARGET}, {"bank": "Bank 28"}):
         whole = ops.forecast(plain, **who).frequency
         assert ops.forecast(fit, **who).frequency == pytest.approx(whole, rel=0.1)
+    part = dated.query("date < '2024-04-01'")
+    blank = plain.model.fit(part.assign(date=part["date"].iloc[1:]), banks)
+    assert blank.params.tolist() == pytest.approx(fit.params.tolist(), abs=0.01)
 
 
 @pytest.mark.parametrize("years", [range(2015, 2020), range(2021, 2025)], ids=["join", "leave"])
